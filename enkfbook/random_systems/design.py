@@ -120,22 +120,21 @@ def design_gain(
 
             found = lmi.solve(A, B @ inputs, floor, tol)
         gain, bound = inputs @ found @ project, max(floor, proved)
-    cost = None
-    if weights is not None and bound < MARGINAL:
+    rate, cost = decay_rate(system, gain), None
+    if bound < MARGINAL <= rate:  # the fastest gain is too large to check
+        with suppress(NumericalError):  # then the refusal below says more
+            even = project.T @ project, np.eye(m)
+            gentle = optimal.stabilizing(system.A, system.B, *even)
+            if (gentle_rate := decay_rate(system, gentle)) < rate:
+                gain, rate = gentle, gentle_rate
+    if weights is not None and min(bound, rate) < MARGINAL:
         # To stabilise every mode, first put a little weight on each.
         slight = np.diag(W.diagonal()) + 1e-12 * E.max() * project.T @ project
         gentle = optimal.stabilizing(system.A, system.B, W + slight, E)
-        if decay_rate(system, gentle) < max(1, decay_rate(system, gain)):
-            gain = gentle
-        if decay_rate(system, gain) < MARGINAL:
-            gain, cost = optimal.solve(system.A, system.B, W, E, gain, tol)
-    rate = decay_rate(system, gain)
-    if bound < MARGINAL <= rate:
-        with suppress(NumericalError):  # then the refusal below says more
-            W, E = project.T @ project, np.eye(m)
-            gentle = optimal.stabilizing(system.A, system.B, W, E)
-            if decay_rate(system, gentle) < rate:
-                gain, rate = gentle, decay_rate(system, gentle)
+        start = gentle if decay_rate(system, gentle) < MARGINAL else gain
+        if decay_rate(system, start) < MARGINAL:
+            gain, cost = optimal.solve(system.A, system.B, W, E, start, tol)
+            rate = decay_rate(system, gain)
     bound = min(bound, rate)
     if rate >= MARGINAL:
         verb = "is" if bound >= MARGINAL else "appears to be"
@@ -162,8 +161,8 @@ def _fastest(
     upper = np.triu(np.ones((m + n, m + n)))
     S, lower, idle = np.eye(n), 0.0, 0
     candidates: list[tuple[float, Array]] = [(np.inf, np.zeros((m, n)))]
+    T = _triangle(pairs.reshape(-1, m + n), upper)  # (6.19), for P = I
     for _ in range(_ROUNDS):
-        T = _triangle((S @ pairs).reshape(-1, m + n), upper)  # (6.19)
         inverse, singular = lapack.dtrtri(S)
         if singular or not np.abs(inverse).max() < 1e100:
             break
@@ -180,16 +179,15 @@ def _fastest(
         if candidates[-1][0] <= max(lower, floor) + tol or idle > _PATIENCE:
             break
         for _ in range(_STEPS):
-            S = _power_step(pairs, S, upper)
+            both = np.concatenate([_unit_trace(T[m:, m:]), _unit_trace(S)])
+            S = _triangle(both, upper[m:, m:])  # the average (6.23)
+            T = _triangle((S @ pairs).reshape(-1, m + n), upper)  # (6.19)
     return safeguards.certified(A, B, candidates, tol), lower
 
 
-def _power_step(pairs: Array, S: Array, upper: Array) -> Array:
-    """(6.23): average ``P`` with ``M_min(P)``, each at a trace of one."""
-    m = len(upper) - len(S)
-    T_xx = _triangle((S @ pairs).reshape(-1, len(upper)), upper)[m:, m:]
-    both = [root / (np.sqrt(np.vdot(root, root)) or 1) for root in (T_xx, S)]
-    return _triangle(np.concatenate(both), upper[m:, m:])
+def _unit_trace(root: Array) -> Array:
+    """``root``, scaled so that ``root.T @ root`` has a trace of one."""
+    return root / (np.sqrt(np.vdot(root, root)) or 1)
 
 
 def _triangle(M: Array, upper: Array) -> Array:

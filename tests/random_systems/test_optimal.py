@@ -146,6 +146,15 @@ def test_refusals_name_the_cause(system, W, error, cause):
         design_gain(system, weights=(W, 1))
 
 
+@pytest.mark.parametrize("dt", [1, 0.1])
+def test_a_gain_that_ignores_the_weights_is_never_returned(dt):
+    # The position costs nothing, so no stabilising gain is the cheapest.
+    # With so small an E, even the search for a first gain can fail.
+    system = RandomSystem.from_samples([[1, dt], [0, 1]], [0, dt])
+    with pytest.raises(ConvergenceError, match="no weight"):
+        design_gain(system, weights=([0, 1], 1e-15))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
