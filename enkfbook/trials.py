@@ -1,7 +1,5 @@
 """Seeded Monte Carlo trials: the same results on any number of workers."""
 
-import os
-import socket
 import traceback
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -18,6 +16,7 @@ __all__ = ["TrialError", "mean_and_error", "run", "stream", "sweep"]
 
 Result = TypeVar("Result")
 Case = TypeVar("Case")
+Place = tuple[int, int]  # the index of a case, and of a stream
 
 
 class TrialError(RuntimeError):
@@ -131,9 +130,8 @@ def _execute(
     count, seed = check.count("count", count, 0), check.count("seed", seed, 0)
     workers = -1 if workers == -1 else check.count("workers", workers)
     check.affordable(f"count={count}", len(jobs), count, 16)
-    caller = _process()
     calls = (
-        joblib.delayed(_attempt)(job, seed, (case, index), caller)
+        joblib.delayed(_attempt)(job, seed, (case, index))
         for case, job in enumerate(jobs)
         for index in range(count)
     )
@@ -174,17 +172,11 @@ def _execute(
     raise error
 
 
-def _process() -> tuple[str, int]:
-    return socket.gethostname(), os.getpid()
-
-
-def _attempt(
-    job: Function, seed: int, place: tuple[int, int], caller: tuple[str, int]
-) -> tuple[tuple[int, int], Any, str]:
+def _attempt(job: Function, seed: int, place: Place) -> tuple[Place, Any, str]:
     """The trial's place, and its result or else its traceback."""
-    if _process() != caller:
-        # Never restored: a worker's other threads may be inside a trial.
-        keep_to_one_thread()
+    # Only the caller's process is restored, and only after the last trial:
+    # a worker's other threads may be inside one.
+    keep_to_one_thread()
     try:
         return place, job(stream(seed, place[1])), ""
     except Exception:
