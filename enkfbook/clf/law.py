@@ -115,12 +115,7 @@ def control(
 
 
 def rollout(
-    P: ArrayLike,
-    f: Function,
-    g: Any,
-    E: ArrayLike,
-    x0: ArrayLike,
-    steps: int,
+    P: ArrayLike, f: Function, g: Any, E: ArrayLike, x0: ArrayLike, steps: int
 ) -> tuple[Array, Array]:
     """Hold ``P`` fixed, and return the states and the inputs from ``x0``.
 

@@ -26,8 +26,7 @@ class Filter:
         self._Q, self._R = Covariance("Q", Q, n), Covariance("R", R, p)
         self._step = 0
         self._last: Innovation | None = None
-        self._angles = self._output_angles = Angles(np.empty(0, dtype=int))
-        self._gate: float | None = None
+        self._angles = Angles(np.empty(0, dtype=int))
         self._smoother: Any = None
 
     @property

@@ -136,8 +136,7 @@ class LearningController(Controller):
         self._window = check.count("window", window, 2)
         self._every = check.count("every", every)
         self._enough = min(_ENOUGH, max(2, self._window // 2))
-        size = None if np.ndim(dither) == 0 else model.inputs
-        self._dither = check.vector("dither", dither, size)
+        self._dither = check.per_channel("dither", dither, model.inputs)
         if self._dither.min() < 0:
             raise check.wrong_value("dither", dither, "zero or more")
         self._gathers = threshold is None

@@ -109,32 +109,30 @@ def test_chance_at_rest_does_not_pass_for_teaching(members):
     assert controller.gain == -1.2
 
 
+MOVED = np.array([0.56, -0.5, 0.6])
+
+
+def changing_plant(k, x, u, rng):
+    """The paper's plant, whose parameters' mean moves at step 300."""
+    return paper.plant(k, x, u, rng, paper.TRUE_MEAN if k < 300 else MOVED)
+
+
 def test_the_start_of_a_burst_is_left_to_the_informative_samples():
-    moved = np.array([0.56, -0.5, 0.6])
-
-    def plant(k, x, u, rng):
-        return paper.plant(k, x, u, rng, paper.TRUE_MEAN if k < 300 else moved)
-
     controller = rs.LearningController(
         paper.MODEL, paper.PRINTED["gain"], **paper.FILTER, rng=501
     )
     # By step 375 the estimates suggest a better gain, but a poor one.
-    simulation.run(plant, controller, paper.X0, 375, rng=601)
+    simulation.run(changing_plant, controller, paper.X0, 375, rng=601)
     assert controller.redesigns == 0
 
 
 def test_recovers_with_no_dither_and_forgets_the_old_plant():
-    moved = np.array([0.56, -0.5, 0.6])
-
-    def plant(k, x, u, rng):
-        return paper.plant(k, x, u, rng, paper.TRUE_MEAN if k < 300 else moved)
-
     controller = rs.LearningController(
         paper.MODEL, paper.PRINTED["gain"], **paper.FILTER, rng=100
     )
     # So large a start gives many samples of the plant before the change.
-    simulation.run(plant, controller, 1000 * paper.X0, 900, rng=0)
-    after = paper.system(moved, paper.TRUE_SD**2)
+    simulation.run(changing_plant, controller, 1000 * paper.X0, 900, rng=0)
+    after = paper.system(MOVED, paper.TRUE_SD**2)
     best = rs.design_gain(after).rate
     assert rs.decay_rate(after, controller.gain) < best + 0.05
 
