@@ -9,6 +9,7 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -17,6 +18,7 @@ from .cells import Json
 from .extras import require
 
 PIXELS_PER_INCH = 96
+_SHARPNESS = 1.5  # a picture's pixels to each of the page's
 
 
 def show(data: Json, metadata: Json | None = None) -> None:
@@ -54,14 +56,13 @@ def picture(fig: Figure, kind: str = "png") -> bytes:
     import matplotlib.pyplot as plt  # slow to import, and picks a back end
 
     check.instance("the figure", fig, Figure, "to be a matplotlib Figure")
-    drawn, packed = io.BytesIO(), io.BytesIO()
-    fig.savefig(drawn, format="tiff", dpi=1.5 * PIXELS_PER_INCH)
     plt.close(fig)
-    image = Image.open(drawn).convert("RGB")
-    if kind == "png":
-        image.save(packed, "png", optimize=True)
-    else:
-        image.save(packed, "webp", quality=80)
+    canvas = FigureCanvasAgg(fig)  # savefig would draw everything twice
+    fig.set_dpi(_SHARPNESS * PIXELS_PER_INCH)
+    pixels, size = canvas.print_to_buffer()
+    image, packed = Image.frombytes("RGBA", size, pixels), io.BytesIO()
+    # More effort, which WebP calls method, doubles the time to save 5%.
+    image.convert("RGB").save(packed, kind, method=2)
     return packed.getvalue()
 
 
@@ -75,15 +76,10 @@ def as_caption(text: str) -> str:
     return f'<div class="enkf-caption">\n\n{text.strip()}\n\n</div>'
 
 
-def show_caption(caption: str) -> None:
-    """Show the caption of the picture above."""
-    say(as_caption(caption))
-
-
-def png_bundle(fig: Figure, caption: str) -> tuple[Json, Json]:
-    """The data and the metadata of a figure as a cell's output."""
-    encoded = base64.b64encode(picture(fig)).decode()
-    width = round(fig.get_figwidth() * PIXELS_PER_INCH)
+def png_bundle(png: bytes, caption: str) -> tuple[Json, Json]:
+    """The data and the metadata of a picture as a cell's output."""
+    encoded = base64.b64encode(png).decode()
+    width = round(Image.open(io.BytesIO(png)).width / _SHARPNESS)
     return (
         {"image/png": encoded, "text/plain": plain(caption)},
         {"image/png": {"width": width, "alt": plain(caption)}},
@@ -92,5 +88,5 @@ def png_bundle(fig: Figure, caption: str) -> tuple[Json, Json]:
 
 def figure(fig: Figure, caption: str) -> None:
     """Show a figure with a caption, which is also its alternative text."""
-    show(*png_bundle(fig, caption))
-    show_caption(caption)
+    show(*png_bundle(picture(fig), caption))
+    say(as_caption(caption))

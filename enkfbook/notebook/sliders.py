@@ -50,46 +50,40 @@ def explore(
             )
         first[name] = choices[name].index(value)
 
-    def frame(*indices: int) -> Figure:
-        chosen = zip(choices.items(), indices, strict=True)
-        return draw(**{name: values[i] for (name, values), i in chosen})
-
     mode = output_mode()
-    shown = ", ".join(f"{n} = {choices[n][i]}" for n, i in first.items())
-    note = f"Shown for {shown}; run the notebook to get sliders."
-    if mode == "stored":
-        display.figure(frame(*first.values()), f"{caption} {note}")
-        return
-    if mode == "site":
-        page = _html(frame, choices, first, play, caption)
-        display.show({"text/html": page})
-    else:
-        figure = frame(*first.values())
-        data, metadata = display.png_bundle(figure, f"{caption} {note}")
-        still = base64.b64decode(data["image/png"])
-        widget = _widget(frame, choices, first, play, still)
-        # A saved notebook loses the widget, and keeps the picture.
-        data[WIDGET] = widget._repr_mimebundle_()[WIDGET]
-        display.show(data, {**metadata, STILL: note})
-    display.show_caption(caption)
-
-
-def _widget(
-    frame: Callable[..., Figure],
-    choices: dict[str, list[Any]],
-    first: dict[str, int],
-    play: str | None,
-    still: bytes,
-) -> Any:
-    """Live sliders; ``still`` is the picture at ``first``, already drawn."""
-    widgets = require("ipywidgets")
 
     @cache
     def picture(*indices: int) -> bytes:
-        if indices == tuple(first.values()):
-            return still
-        return display.picture(frame(*indices))
+        chosen = zip(choices.items(), indices, strict=True)
+        fig = draw(**{name: values[i] for (name, values), i in chosen})
+        return display.picture(fig, "webp" if mode == "site" else "png")
 
+    shown = ", ".join(f"{n} = {choices[n][i]}" for n, i in first.items())
+    note = f"Shown for {shown}; run the notebook to get sliders."
+    if mode == "site":
+        page = _html(picture, choices, first, play, caption)
+        display.show({"text/html": page})
+    else:
+        still = picture(*first.values())
+        data, metadata = display.png_bundle(still, f"{caption} {note}")
+        if mode == "stored":
+            caption = f"{caption} {note}"
+        else:  # a saved notebook loses the widget, and keeps the picture
+            widget = _widget(picture, choices, first, play)
+            data[WIDGET] = widget._repr_mimebundle_()[WIDGET]
+            metadata[STILL] = note
+        display.show(data, metadata)
+    display.say(display.as_caption(caption))
+
+
+def _widget(
+    picture: Callable[..., bytes],
+    choices: dict[str, list[Any]],
+    first: dict[str, int],
+    play: str | None,
+) -> Any:
+    """Live sliders above the picture that they choose."""
+    widgets = require("ipywidgets")
     sliders = [
         widgets.SelectionSlider(
             options=[(str(value), i) for i, value in enumerate(values)],
@@ -101,7 +95,7 @@ def _widget(
         for name, values in choices.items()
     ]
     layout = {"max_width": "100%", "width": "720px"}
-    image = widgets.Image(value=still, layout=layout)
+    image = widgets.Image(value=picture(*first.values()), layout=layout)
     status = widgets.Label()
 
     def redraw(change: Any) -> None:
@@ -143,7 +137,7 @@ def _play_button(slider: Any) -> Any:
 
 
 def _html(
-    frame: Callable[..., Figure],
+    picture: Callable[..., bytes],
     choices: dict[str, list[Any]],
     first: dict[str, int],
     play: str | None,
@@ -165,10 +159,8 @@ def _html(
         )
     alt = html.escape(display.plain(caption))
     for indices in itertools.product(*map(range, map(len, choices.values()))):
-        data = base64.b64encode(display.picture(frame(*indices), "webp"))
+        data = base64.b64encode(picture(*indices)).decode()
+        source = f"data:image/webp;base64,{data}"
         hidden = " hidden" * (indices != tuple(first.values()))
-        parts.append(
-            f'<img alt="{alt}"{hidden} '
-            f'src="data:image/webp;base64,{data.decode()}">'
-        )
+        parts.append(f'<img alt="{alt}"{hidden} src="{source}">')
     return f'<div class="enkf-explore">{"".join(parts)}</div>'

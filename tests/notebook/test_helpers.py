@@ -1,9 +1,12 @@
+import base64
+import io
 import re
 
 import numpy as np
 import pytest
 from ipywidgets import widget_serialization
 from matplotlib.figure import Figure
+from PIL import Image
 
 from enkfbook import notebook as nb
 from enkfbook.notebook import claims, sliders
@@ -57,6 +60,19 @@ def test_claims_on_our_own_plant_are_counted_apart(shown):
     )
     assert "Reproduced" in first and first.endswith("| 1 | 0 | 0 |")
     assert "Supported" in second and second.endswith("| 2 | 1 | 0 |")
+
+
+def test_a_figure_has_the_pixels_that_savefig_gives(shown):
+    def labelled():
+        fig = Figure((2, 1), layout="constrained")
+        fig.subplots().set(xlabel="time", ylabel="state")
+        return fig
+
+    saved = io.BytesIO()
+    labelled().savefig(saved, dpi=144)
+    nb.figure(labelled(), "Text.")
+    ours = Image.open(io.BytesIO(base64.b64decode(shown[0]["image/png"])))
+    assert np.array_equal(ours, Image.open(saved).convert("RGB"))
 
 
 def test_a_stored_slider_is_one_picture(shown):
