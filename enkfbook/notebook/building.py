@@ -32,8 +32,10 @@ def build(
         raise BuildError(str(error)) from None
     listed = pages(root)
     notebooks = [page for page in listed if page.suffix == ".ipynb"]
-    for page in notebooks:  # find a broken one before the long runs
-        running.load(root / page)
+    # Loading them all finds a broken one before the long runs.
+    sizes = {page: _code_size(root / page) for page in notebooks}
+    if jobs > 1:  # much code tends to run long, and should not start last
+        notebooks.sort(key=lambda page: -sizes[page])
     around, executed = caching.environment(), root / "_build" / "executed"
     if not stored:
         files = [root / page for page in listed]
@@ -46,6 +48,11 @@ def build(
         if ran < len(notebooks):
             print(f"{len(notebooks) - ran} notebook(s) did not need to run")
     return _render(root, None if stored else executed, around, force)
+
+
+def _code_size(path: Path) -> int:
+    cells = caching.code_cells(running.load(path))
+    return sum(len(cell.source) for cell in cells)
 
 
 def _render(

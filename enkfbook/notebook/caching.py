@@ -47,7 +47,7 @@ def update(
     the notebook is an input, but for ``pages`` that its code does not name.
     """
     notebook = running.load(path)
-    code = [(cell.source, _run_tags(cell)) for cell in _code_cells(notebook)]
+    code = [(cell.source, _run_tags(cell)) for cell in code_cells(notebook)]
     unused = [page for page in pages if page.name not in repr(code)]
     key = digest(around, code, _neighbours(path, unused))
     earlier = None if force else _cached(target, key)
@@ -55,7 +55,7 @@ def update(
         target.unlink(missing_ok=True)  # if the run fails, nothing is reused
         running.execute(notebook, path, "site")
     else:
-        pairs = zip(_code_cells(notebook), _code_cells(earlier), strict=True)
+        pairs = zip(code_cells(notebook), code_cells(earlier), strict=True)
         for cell, run in pairs:
             if "skip-execution" not in _run_tags(cell):
                 cell.outputs = run.outputs
@@ -67,7 +67,8 @@ def update(
     return earlier is None
 
 
-def _code_cells(notebook: Any) -> list[Any]:
+def code_cells(notebook: Any) -> list[Any]:
+    """The cells that run."""
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 

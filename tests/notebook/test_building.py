@@ -10,7 +10,7 @@ import time
 import nbformat
 import pytest
 
-from enkfbook.notebook import caching, contents, copying, running
+from enkfbook.notebook import building, caching, contents, copying, running
 from enkfbook.notebook.cli import main
 
 COUNT_RUNS = "print(open('../runs', 'a').write('x'))"
@@ -141,6 +141,31 @@ def test_a_failing_cell_fails_the_build_and_stops_the_others(book, capsys):
     write(book, "import os, time", wait.format("begun"), "1 / 0")
     assert main(["build", "--jobs", "2", str(book)]) == 1
     assert "ZeroDivisionError" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("jobs", "order"), [("1", ["one", "two"]), ("2", ["two", "one"])]
+)
+def test_side_by_side_the_most_code_starts_first(
+    book, monkeypatch, jobs, order
+):
+    with (book / "_toc.yml").open("a") as toc:
+        toc.write("- file: two\n")
+    write(book, "1", "2")
+    (book / "one.ipynb").rename(book / "two.ipynb")
+    write(book, "1", prose="# One\n\nWith more prose")
+    started = []
+    monkeypatch.setattr(
+        running, "together", lambda tasks, _: [t() for t in tasks]
+    )
+    monkeypatch.setattr(
+        caching,
+        "update",
+        lambda path, *_, **__: started.append(path.stem) or 1,
+    )
+    monkeypatch.setattr(building, "_render", lambda *_: book)
+    assert main(["build", "--jobs", jobs, str(book)]) == 0
+    assert started == order
 
 
 def test_a_link_that_another_page_breaks_fails_every_build(book, capsys):
