@@ -5,6 +5,7 @@ site adds (folds, alternative text, the scoreboard, the package's source)
 is put in here, as each page is read.
 """
 
+import gc
 import glob
 import os
 import posixpath
@@ -35,10 +36,9 @@ _NO_STILL = (
 
 def setup(app: Any) -> Json:
     """Register with Sphinx."""
-    app.connect("config-inited", _read_only_the_contents)
-    app.connect("config-inited", _offer_binder)
+    gc.set_threshold(100_000)  # or a tenth of the time goes on collecting
+    app.connect("config-inited", _configure)
     app.connect("env-get-outdated", _changed_pages)
-    app.connect("builder-inited", _add_static_files)
     app.connect("source-read", _rewrite)
     app.connect("doctree-read", _keep_maths_as_written)
     app.connect("doctree-read", references.collect)
@@ -50,14 +50,13 @@ def setup(app: Any) -> Json:
     return {"parallel_read_safe": True}
 
 
-def _read_only_the_contents(app: Any, config: Any) -> None:
-    """Jupyter Book's own way fails in a folder with [ in its name."""
+def _configure(app: Any, config: Any) -> None:
+    """The settings that ``_config.yml`` cannot hold."""
+    config.html_static_path.append(str(Path(__file__).parent / "static"))
+    # Jupyter Book's own way fails in a folder with [ in its name.
     if config.external_toc_exclude_missing:
         listed = pages(Path(app.srcdir))
         config.include_patterns = [glob.escape(p.as_posix()) for p in listed]
-
-
-def _offer_binder(app: Any, config: Any) -> None:
     if address := os.environ.get(REPOSITORY):
         options = config.html_theme_options
         options.update(repository_url=address, repository_branch="HEAD")
@@ -76,10 +75,6 @@ def _changed_pages(app: Any, env: Any, *_: Any) -> list[str]:
         env.enkfbook_digests[docname] = digest(source)
     now = env.enkfbook_digests
     return [name for name in now if now[name] != before.get(name)]
-
-
-def _add_static_files(app: Any) -> None:
-    app.config.html_static_path.append(str(Path(__file__).parent / "static"))
 
 
 def _keep_maths_as_written(app: Any, doctree: Any) -> None:
@@ -126,8 +121,10 @@ def _rewrite(app: Any, docname: str, source: list[str]) -> None:
 
 
 def _listing(marker: re.Match[str]) -> str:
-    code = (Path(__file__).parents[1] / marker[1]).read_text("utf-8")
-    return f"````python\n{code}````"
+    file = Path(__file__).parents[1] / marker[1]
+    if not file.is_file():  # the page may be from an earlier release
+        return f"This version of enkfbook has no file `{marker[1]}`."
+    return f"````python\n{file.read_text('utf-8')}````"
 
 
 def _still_the_sliders(cell: Json) -> None:

@@ -13,6 +13,8 @@ FRONT = """# Front
 By (1.1), but not (1.9) or `(1.1)`. See Figures 1.1 and 1.7.
 
 <!-- source: errors.py -->
+
+<!-- source: filters/renamed.py -->
 """
 SLIDER = """from matplotlib.figure import Figure
 from enkfbook import notebook as nb
@@ -101,6 +103,10 @@ def test_references_lead_to_equations_and_figures_that_exist(built):
 
 def test_a_page_can_show_the_packages_source(built):
     assert "class NumericalError" in built[0].article.pre.text
+
+
+def test_a_source_file_that_is_gone_gets_a_line_and_no_error(built):
+    assert "has no file filters/renamed.py" in built[0].article.text
 
 
 def test_only_a_notebook_gets_a_binder_button(built):
