@@ -55,16 +55,25 @@ def test_an_outside_request_is_reported_and_blocked(tmp_path):
             outside.accept()
 
 
-@pytest.mark.parametrize("target", ["part", "inside"])
-def test_a_link_opens_the_fold_that_it_leads_into(tmp_path, target):
+def test_a_link_opens_the_folds_that_it_leads_into(tmp_path):
     script = Path(site.__file__).with_name("static") / "folds.js"
-    (tmp_path / "index.html").write_text(
-        f'<script>{script.read_text()}</script><a href="#{target}">go</a>'
-        '<section id="part"><h2>Part</h2><details class="enkf-optional">'
-        '<summary>Show</summary><p id="inside">Text</p></details></section>'
+    fold = '<details class="enkf-optional"><summary>S</summary>{}</details>'
+    first, second = (
+        fold.format('<p id="inside">A</p>'),
+        fold.format("<p>B</p>"),
     )
+    (tmp_path / "index.html").write_text(
+        f"<script>{script.read_text()}</script>"
+        '<section id="main"><h2>Main</h2><p>Text</p>'
+        '<section id="parent"><h3>Parent</h3>'
+        f'<section id="part"><h4>Part</h4>{first}</section>'
+        f"<section><h4>Other</h4>{second}</section></section></section>"
+    )
+    opened = {"main": "", "parent": "AB", "part": "A", "inside": "A"}
     with open_site(tmp_path) as (page, address):
-        page.goto(address)
-        assert not page.locator("p").is_visible()
-        page.click("a")
-        page.locator("p").wait_for(state="visible")
+        for target, expected in opened.items():
+            page.goto(f"{address}?{target}#{target}")  # a new load each time
+            shown = page.locator("details p:visible").all_inner_texts()
+            assert "".join(shown) == expected
+        page.evaluate("location.hash = 'parent'")
+        page.get_by_text("B", exact=True).wait_for(state="visible")
