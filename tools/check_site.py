@@ -1,12 +1,15 @@
 """Visit every page of the built site, and report its faults."""
 
 import sys
+from collections import ChainMap
 from collections.abc import Iterator
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import joblib
 from browser import SITE, open_site, wait_for_maths
 from bs4 import BeautifulSoup
 from playwright.sync_api import Page
@@ -122,14 +125,7 @@ def _faults(page: Page, site: Path, address: str) -> Iterator[str]:
         yield "scrolls sideways at phone width"
 
 
-def check(site: Path) -> dict[str, list[str]]:
-    """The faults of every page, by its name."""
-    names = [
-        file.relative_to(site).as_posix()
-        for file in sorted(site.rglob("*.html"))
-        if not file.relative_to(site).parts[0].startswith("_")
-        and b'http-equiv="Refresh"' not in file.read_bytes()[:500]
-    ]
+def _visit(site: Path, names: list[str]) -> dict[str, list[str]]:
     faults: dict[str, list[str]] = {}
     with open_site(site) as (page, address):
 
@@ -149,11 +145,27 @@ def check(site: Path) -> dict[str, list[str]]:
         page.on("pageerror", lambda error: note(f"script error: {error}"))
         for name in names:
             faults[name] = []
+            page.goto("about:blank")  # or the last page is laid out again
             page.set_viewport_size(DESKTOP)
             page.goto(address + name, wait_until="networkidle")
             for fault in _faults(page, site, address):
                 note(fault)
     return faults
+
+
+def check(site: Path) -> dict[str, list[str]]:
+    """The faults of every page, by its name, from a browser on each core."""
+    names = [
+        file.relative_to(site).as_posix()
+        for file in sorted(site.rglob("*.html"))
+        if not file.relative_to(site).parts[0].startswith("_")
+        and b'http-equiv="Refresh"' not in file.read_bytes()[:500]
+    ]
+    count = max(1, min(4, joblib.cpu_count(), len(names)))
+    shares = [names[first::count] for first in range(count)]
+    with ThreadPoolExecutor(count) as threads:
+        found = ChainMap(*threads.map(partial(_visit, site), shares))
+    return {name: found[name] for name in names}
 
 
 if __name__ == "__main__":
