@@ -1,9 +1,8 @@
 """Read and write notebooks as plain JSON, and find their tagged cells."""
 
-import itertools
 import json
 from collections.abc import Callable, Iterator
-from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -48,8 +47,7 @@ def replace_runs(
 ) -> Json:
     """The notebook with each run of tagged cells put through ``replace``."""
     cells: list[Json] = []
-    is_tagged = partial(has_tag, tag=tag)
-    for tagged, run in itertools.groupby(notebook["cells"], is_tagged):
+    for tagged, run in groupby(notebook["cells"], lambda c: has_tag(c, tag)):
         group = list(run)
         cells += replace(group) if tagged else group
     return {**notebook, "cells": cells}

@@ -63,7 +63,7 @@ def _fault(function: Any, given: Named, right: Named, hint: str) -> str:
     if len(results) != len(right) or any(part is None for part in results):
         return f"should end with: return {', '.join(right)}"
     for name, part in zip(right, results, strict=True):
-        if isinstance(part, list):
+        if isinstance(part, list):  # later steps do arithmetic with it
             return "gives a list. Make it an array, with np.array."
         if not _is_real(part):
             what = "NaN, or what is not real numbers"
