@@ -156,7 +156,7 @@ def test_feedback_without_dither_is_named():
     for call in (paper, arx, surrogate):
         with pytest.raises(ValueError, match="feedback, it needs dither"):
             call(u, y)
-    assert "no dither" in warnings_of(identify, u, y)
+    assert "more dither" in warnings_of(identify, u, y)
 
 
 def test_estimating_noise_from_the_fitted_log_brings_a_warning():
@@ -249,7 +249,7 @@ def test_identify_warns_of_signals_with_different_dates():
 @pytest.mark.parametrize("call", [paper, arx, surrogate])
 def test_a_slow_sensor_is_not_blamed_on_the_input(call):
     u, y = log()
-    with pytest.raises(ValueError, match="^the log's gaps leave 0 windows"):
+    with pytest.raises(ValueError, match="too many gaps. It has 0 windows"):
         call(u, np.where(K % 2, y, np.nan))
 
 

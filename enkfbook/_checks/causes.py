@@ -4,9 +4,8 @@ Each test compares regressions on the log's windows. The thresholds are set
 so that a sound log almost never brings a warning.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,9 @@ class Reaction:
     def __str__(self) -> str:
         return (
             f"channel {self.channel} of u reacts to y, so the log was taken "
-            "under feedback (or its rows are out of order)"
+            "under feedback (or its rows are out of order). The fit may take "
+            "that reaction for the plant's response. Record again with more "
+            "dither, which is a random signal added to the input"
         )
 
 
@@ -57,13 +58,11 @@ class Evidence:
     """
 
     def __init__(
-        self,
-        records: list[Array],
-        m: int,
-        skip: Sequence[int] = (),
-        horizon: int = 0,
+        self, logs: list[Array], m: int, skip: Any = (), horizon: int = 0
     ) -> None:
-        table = joined(records)
+        table = joined(logs)
+        #: One for each input that was not plainly fixed in advance
+        self._reactions: list[Reaction] = []
         self._m, self._moved = m, [j for j in range(m) if j not in skip]
         self._held = np.mean(np.diff(table, axis=0) == 0, axis=0) > 0.5
         for lags in _LAGS:
@@ -87,6 +86,7 @@ class Evidence:
         index = np.arange(width).reshape(depth, channels)
         self._past, self._later = index[:lags][::-1], index[lags + 1 :]
         self._u, self._y = np.split(index[lags], [m])
+        self._reactions = list(filter(None, map(self._reaction, self._moved)))
 
     def best_past(self, offset: bool = True) -> tuple[int, Array]:
         """The past that Akaike's (9.10) picks, and each past's errors.
@@ -107,40 +107,58 @@ class Evidence:
         score = np.log(left).mean(axis=1) + 2 * used / (self._count - used)
         return int(score.argmin()) + 1, left
 
-    def dead_time(self, least: int) -> tuple[int, int] | None:
-        """An input that takes ``least`` steps or more to act, and how many."""
+    def check_lengths(self, past: int, horizon: int, offset: bool) -> None:
+        """Warn if the past or the horizon is clearly too short."""
         for channel in self._moved:
-            lags = np.append(self._u[channel], self._past[:, channel])
-            early, late = lags[:least], lags[least:]
-            if len(late) and self._effect(early) < CHANCE < self._effect(late):
-                # One lag has to stand out alone, as a smooth input's cannot.
-                for k in range(least, len(lags)):
-                    if self._effect(lags[[k]]) > CERTAIN + 1:
-                        return channel, k
-        return None
+            if delay := self._dead_time(channel, min(horizon, past + 1)):
+                warn(
+                    f"channel {channel} of u first shows in y after {delay} "
+                    f"step(s), but past={past} and horizon={horizon}. Make "
+                    "past at least that long, and the horizon well longer"
+                )
+                return
+        best, left = self.best_past(offset)
+        if past < best and (gain := max(left[past - 1] / left[best - 1])) > 16:
+            warn(
+                f"past={past} is too short for this plant: its one-step error "
+                f"is {gain**0.5:.0f} times that of past={best}"
+            )
 
     def feedback(self) -> Reaction | None:
         """The input that reacts most to the outputs, if any surely does."""
-        found = [each for each in self.reactions if each.certain]
+        found = [each for each in self._reactions if each.certain]
         return max(found, key=lambda each: each.strength, default=None)
 
     def check_dither(self) -> None:
         """Warn of feedback that left nothing of the input to chance."""
         if (found := self.feedback()) and not found.dithered:
-            warn(
-                f"{found}. With no dither, the input's effect cannot be told "
-                "from the plant's own motion: add a random signal to the "
-                "input, and record again"
-            )
+            warn(str(found))
 
-    def immediate(self) -> bool:
-        """Whether the inputs surely move with the same step's outputs."""
-        return self._surprise(self._y, self._past.ravel(), self._u) > CERTAIN
+    def feedthrough(self) -> bool:
+        """Whether a link between u[k] and y[k] is the plant's doing."""
+        if self.feedback() and self._link(self._u) <= CERTAIN:
+            return False
+        guess = not any(each.same_step for each in self._reactions)
+        for each in self._reactions:
+            if each.doubtful:
+                warn(
+                    "the log cannot show whether y[k] responds to channel "
+                    f"{each.channel} of u[k], or that was computed from y[k] "
+                    f"under feedback. Taking feedthrough={guess}: pass True "
+                    "for the first, or False for the second"
+                )
+        return guess
 
-    @cached_property
-    def reactions(self) -> list[Reaction]:
-        """One for each input that was not plainly fixed in advance."""
-        return list(filter(None, map(self._reaction, self._moved)))
+    def _dead_time(self, channel: int, least: int) -> int:
+        """The steps before an input acts, if ``least`` or more; or else 0."""
+        lags = np.append(self._u[channel], self._past[:, channel])
+        early, late = lags[:least], lags[least:]
+        if len(late) and self._effect(early) < CHANCE < self._effect(late):
+            # One lag has to stand out alone, as a smooth input's cannot.
+            for k in range(least, len(lags)):
+                if self._effect(lags[[k]]) > CERTAIN + 1:
+                    return k
+        return 0
 
     def _reaction(self, channel: int) -> Reaction | None:
         past, recent = self._past.ravel(), self._past[:4].ravel()
@@ -151,7 +169,7 @@ class Evidence:
         # No plant responds to an input that is yet to come.
         reacts = self._surprise(y, np.append(past, self._u), later)
         # u[k] and y[k] may move together because either drives the other.
-        link = self._surprise(y, past, u)
+        link = self._link(u)
         static = (
             link > CERTAIN
             and self._surprise(u, y, recent) < CHANCE
@@ -162,7 +180,7 @@ class Evidence:
             same_step, doubtful = self._timing(channel, reacts)
         excess = reacts - CERTAIN
         if same_step and link > CERTAIN:
-            excess = self._surprise(y, past, np.append(u, later))
+            excess = self._link(np.append(u, later))
         return Reaction(
             channel,
             certain=static or reacts > CERTAIN,
@@ -198,6 +216,10 @@ class Evidence:
         if share < _SLIGHT:
             return opposes > 0, False
         return opposes > 0 and reacts > 1, True
+
+    def _link(self, inputs: Array) -> float:
+        """How surely these move with what the past leaves open in y[k]."""
+        return self._surprise(self._y, self._past.ravel(), inputs)
 
     def _effect(self, causes: Array) -> float:
         others = np.setdiff1d(np.append(self._past, self._u), causes)

@@ -34,30 +34,36 @@ def by_label(name: str, value: Any, labels: Labels) -> Any:
     return value
 
 
+def tables_in(log: Any) -> Any:
+    """The records of a log that is a list of them, or else the log itself."""
+    return log if isinstance(log, list | tuple) else [log]
+
+
 def check_dates(name: str, log: Any) -> None:
     """Warn if a pandas index says that the rows are not successive steps."""
-    for table in log if isinstance(log, list | tuple) else [log]:
-        if fault := _fault_of(table):
+    for table in tables_in(log):
+        times = _times(table)
+        if len(times) and (fault := _fault_of(times, table.index)):
             warn(f"the index of {name} {fault}")
             return
 
 
 def check_same_dates(u: Any, y: Any, *, refuse: bool = True) -> None:
-    """Refuse, or else warn of, two pandas tables that are a step apart."""
-    first, second = _times(u), _times(y)
-    if len(first) == len(second) > 0:
-        apart = abs(first - second) >= abs(np.median(np.diff(first)))
-        apart &= first != second
-        if apart.any() and u.index.dtype.kind != "i":  # not mere row labels
-            row = apart.argmax()
-            fault = (
-                f"row {row} of u is dated {u.index[row]} and that of y "
-                f"{y.index[row]}; they need the same dates. Use u.align(y, "
-                "axis=0), or to_numpy() to pair the rows as they stand"
-            )
-            if refuse:
-                raise ValueError(fault)
-            warn(fault)
+    """Refuse, or else warn of, pandas tables that are a step apart."""
+    for a, b in zip(tables_in(u), tables_in(y), strict=False):
+        first, second = _times(a), _times(b)
+        # Whole numbers are mere row labels.
+        if len(first) == len(second) > 0 and a.index.dtype.kind != "i":
+            apart = abs(first - second) >= abs(np.median(np.diff(first)))
+            for row in np.flatnonzero(apart & (first != second))[:1]:
+                fault = (
+                    f"row {row} of u is dated {a.index[row]} and that of y "
+                    f"{b.index[row]}; they need the same dates. Use u.align("
+                    "y, axis=0), or to_numpy() to pair the rows as they stand"
+                )
+                if refuse:
+                    raise ValueError(fault)
+                warn(fault)
 
 
 def _times(table: Any) -> Array:
@@ -84,11 +90,8 @@ def _times(table: Any) -> Array:
     return readings[spans.index(min(spans))] if spans else np.empty(0)
 
 
-def _fault_of(table: Any) -> str:
-    times = _times(table)
-    if not len(times):
-        return ""
-    steps, index = np.diff(times), table.index
+def _fault_of(times: Array, index: Any) -> str:
+    steps = np.diff(times)
     if np.isnan(steps).any():
         row = np.isnan(times).argmax()
         return f"has {index[row]!r} at row {row}, not a time. Drop that row"
@@ -115,26 +118,29 @@ def check_values(inputs: list[Array], outputs: list[Array]) -> None:
     """Warn of a clock among the channels, and of values that are wild."""
     check_clocks("u", inputs)
     check_clocks("y", outputs, jitter=0.05)
-    y, pulsed = np.vstack(outputs), False
-    for channel, values in enumerate(np.vstack(inputs).T):
-        wild = _far_out(values)
-        if wild.any():  # it is real if the outputs felt it
-            felt = _felt(values, wild, y) and any(wild[:-1])  # not totals
-            real = felt or _is_flat(values)
-            _report("u", inputs, channel, wild, real)
-            pulsed |= real
-    for channel, values in enumerate(y.T):
+    y = np.vstack(outputs).T
+    pulsed = check_signal("u", inputs, effects=y)
+    for channel, values in enumerate(y):
         wild = _far_out(values) | _spikes(values)
         if wild.any():
             _report("y", outputs, channel, wild, pulsed or _is_flat(values))
 
 
-def check_signal(name: str, records: list[Array]) -> None:
-    """Warn of wild values in a signal whose causes and effects are unknown."""
+def check_signal(name: str, records: list[Array], effects: Any = ()) -> bool:
+    """Warn of wild values, and say whether some are real pulses instead.
+
+    They are real if the signal is otherwise flat, or if one of the signals
+    in ``effects`` felt them.
+    """
+    pulsed = False
     for channel, values in enumerate(np.vstack(records).T):
         wild = _far_out(values)
         if wild.any():
-            _report(name, records, channel, wild, _is_flat(values))
+            felt = any(_felt(values, wild, y) for y in effects)
+            real = _is_flat(values) or (felt and any(wild[:-1]))  # not totals
+            _report(name, records, channel, wild, real)
+            pulsed |= real
+    return pulsed
 
 
 def check_clocks(name: str, logs: list[Array], jitter: float = np.inf) -> None:
@@ -155,18 +161,16 @@ def check_clocks(name: str, logs: list[Array], jitter: float = np.inf) -> None:
 
 def _far_out(values: Array) -> Array:
     """Marks a few values that a wide, empty gap parts from the others."""
-    ranked = np.sort(values[~np.isnan(values)])
-    if len(ranked) < _SHORT:
-        return np.zeros(len(values), bool)
-    tail = len(ranked) // 5
-    low, high = ranked[tail], ranked[-1 - tail]
-    below, above = ranked[tail::-1], ranked[-1 - tail :]
-    # Each gap is compared with the range of the values inside it.
-    lows = below[1:][-np.diff(below) > 5 * (high - below[:-1])]
-    highs = above[1:][np.diff(above) > 5 * (above[:-1] - low)]
-    least = lows[-1] if len(lows) else -np.inf
-    most = highs[-1] if len(highs) else np.inf
-    return (values <= least) | (values >= most)
+    marks = np.zeros(len(values), bool)
+    for signed in (values, -values):  # those above, then those below
+        ranked = np.sort(signed[~np.isnan(signed)])
+        if len(ranked) >= _SHORT:
+            tail = len(ranked) // 5
+            top = ranked[-1 - tail :]
+            # Each gap is compared with the range of the values inside it.
+            beyond = top[1:][np.diff(top) > 5 * (top[:-1] - ranked[tail])]
+            marks |= signed >= max(beyond, default=np.inf)
+    return marks
 
 
 def _is_flat(values: Array) -> bool:
@@ -177,27 +181,24 @@ def _is_flat(values: Array) -> bool:
 
 def _spikes(values: Array) -> Array:
     """Marks a single reading that leaps from a calm signal, and returns."""
-    marks, steps = np.zeros(len(values), bool), np.diff(values)
-    if np.count_nonzero(~np.isnan(steps)) >= _SHORT:
-        leap = np.minimum(abs(steps[1:-2]), abs(steps[2:-1]))
-        others = steps[:-3], steps[1:-2] + steps[2:-1], steps[3:]
-        calm = np.max(np.abs(others), axis=0)
-        moves = np.sort(abs(steps[abs(steps) > 0]))
-        usual = moves[int(0.9 * len(moves))] if len(moves) else 0
-        least = np.maximum(10 * usual, np.nanstd(values))
-        marks[2:-2] = leap > np.maximum(10 * calm, least)
-    return marks
+    steps = np.diff(values)
+    moves = abs(steps[abs(steps) > 0])
+    if len(moves) < _SHORT:
+        return np.zeros(len(values), bool)
+    leap = np.minimum(abs(steps[1:-2]), abs(steps[2:-1]))
+    others = steps[:-3], steps[1:-2] + steps[2:-1], steps[3:]
+    calm = np.max(np.abs(others), axis=0).clip(min=np.quantile(moves, 0.9))
+    return np.pad(leap > np.maximum(10 * calm, np.nanstd(values)), 2)
 
 
-def _felt(u: Array, pulse: Array, outputs: Array) -> bool:
+def _felt(u: Array, pulse: Array, y: Array) -> bool:
     """Whether an output goes unusually far or fast after the marked rows."""
     after = np.convolve(pulse, np.ones(_AFTERMATH))[: len(pulse)] > 0
-    y = np.where(outputs == u[:, None], np.nan, outputs)  # the same glitch
-    for values in np.hstack([y, np.diff(y, axis=0, prepend=np.nan)]).T:
-        known = ~np.isnan(values)
-        if np.any(after & known):
-            away = abs(values - np.median(values[known]))
-            if away[after & known].max() > 4 * np.quantile(away[known], 0.75):
+    y = np.where(y == u, np.nan, y)  # the same glitch
+    for values in (y, np.diff(y, prepend=np.nan)):
+        if not np.isnan(values[after]).all():
+            away = abs(values - np.nanmedian(values))
+            if np.nanmax(away[after]) > 4 * np.nanquantile(away, 0.75):
                 return True
     return False
 

@@ -25,6 +25,17 @@ def starts(table: Array, depth: int) -> Array:
     return np.flatnonzero(gaps[depth:] == gaps[:-depth])
 
 
+def require(count: int, depth: int, needed: int, purpose: str) -> None:
+    """Refuse a log whose ``count`` of windows is less than is ``needed``."""
+    if count < needed:
+        raise ValueError(
+            f"the log is too short for {purpose}, or has too many gaps. It "
+            f"has {count} windows of {depth} steps without a gap, and needs "
+            f"{needed}, or one record of {needed + depth - 1} steps. If a "
+            "sensor reads less often, take a longer step"
+        )
+
+
 def batches(table: Array, depth: int) -> Iterator[Array]:
     """Those windows, as arrays ``(count, depth, channels)``."""
     first = starts(table, depth)

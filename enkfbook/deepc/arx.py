@@ -10,10 +10,11 @@ import numpy as np
 
 from .._checks import Array, ArrayLike, Covariance, check, warn
 from .._checks.causes import CHANCE, Evidence, surprise
+from .._checks.windows import require
 from .excitation import order_of
-from .experiment import Experiment
 from .goal import Goal
 from .planner import Planner
+from .records import Experiment
 from .span import Misfit, Span
 from .trajectories import Trajectories, checked_trajectories
 from .validation import judge
@@ -97,10 +98,9 @@ class ARX(Planner):
         sizes = horizon, len(data.scale), past + horizon, log.m + log.p
         check.affordable(f"horizon={horizon}", 4, *sizes)
         if feedthrough is None:
-            feedthrough = _has_feedthrough(data, evidence)
+            feedthrough = _same_step_helps(data) and evidence.feedthrough()
         self.feedthrough = check.flag("feedthrough", feedthrough)
-        fit = Fit(data, self.feedthrough)
-        H = Predictions(log, past, horizon, fit)
+        H = Predictions(log, Fit(data, self.feedthrough), horizon)
         super().__init__(H, goal)
 
         U_p, U_f, Y_p, Y_f = H.split(H.basis)
@@ -112,17 +112,15 @@ class ARX(Planner):
         ]
         subject_to = [Misfit(U_p, u_p), Misfit(Y_p, z)]
         self._qp = self._within_bounds(costs, subject_to)
-        self._take_precautions(log, evidence, data)
-
-    def _predictor(self, steps: int) -> Array:
-        return self.span.predictor(steps)
-
-    def _take_precautions(
-        self, log: Experiment, evidence: Evidence, data: Trajectories
-    ) -> None:
-        """Judge the log and the fit."""
-        fit = self.span.fit
         evidence.check_dither()
+        evidence.check_lengths(past, horizon, log.affine)
+        self._judge(log, data)
+
+    def _predictor(self, H: "Predictions", steps: int) -> Array:
+        return H.predictor(steps)
+
+    def _judge(self, log: Experiment, data: Trajectories) -> None:
+        fit = self.span.fit
         if fit.noise.any() and fit.spare < len(fit.doubt) / 2:
             warn(
                 f"the log has only {data.columns} windows for "
@@ -130,14 +128,11 @@ class ARX(Planner):
                 "and may be unstable. Record for longer, or shorten past"
             )
 
-        def refit(rows: int) -> Array:
-            part = Fit(Trajectories(log, self.past, 1, rows), self.feedthrough)
-            span = Predictions(log, self.past, self.horizon, part)
-            return span.predictor(self.horizon)
+        def refit(part: Trajectories) -> Array:
+            H = Predictions(log, Fit(part, self.feedthrough), self.horizon)
+            return H.predictor(self.horizon)
 
-        # Even the true model of an unstable plant cannot see far ahead.
-        steps = 1 + sum(np.log(fit.growth) * np.arange(1, self.horizon) < 0.3)
-        self.motion = judge(self, log, evidence, data, refit, steps)
+        self.motion = judge(self, log, data, refit)
 
 
 class Fit:
@@ -149,20 +144,15 @@ class Fit:
     """
 
     def __init__(self, data: Trajectories, feedthrough: bool) -> None:
-        now = data.u_future[: data.m * feedthrough]
-        regressor = np.r_[data.u_past, now, data.y_past, data.one]
+        regressor = np.r_[data.causes(1 if feedthrough else 0), data.one]
         windows = data.basis * data.strength  # stands for all of them
         Phi, Y = windows[regressor].T, windows[data.y_future].T
         # With Phi = U S V', the inverse of Phi' Phi is V S^-2 V'.
         U, S, Vt = np.linalg.svd(Phi, full_matrices=False)
         rounding = data.tolerance * S.max(initial=0)
         r = int(np.count_nonzero(rounding < S))
-        self.spare = data.columns - r
-        if self.spare <= 0:
-            raise ValueError(
-                f"the log is too short: it has {data.columns} windows of "
-                f"{data.past + 1} steps, and needs more than {len(regressor)}"
-            )
+        require(data.columns, data.past + 1, r + 1, f"{r} coefficients")
+        self.past, self.spare = data.past, data.columns - r
         self.doubt = np.zeros((r, len(windows)))
         self.doubt[:, regressor] = Vt[:r] / S[:r, None]  # the root of (9.5)
         self.theta = Y.T @ U[:, :r] @ self.doubt  # (9.3)
@@ -178,13 +168,11 @@ class Fit:
 class Predictions(Span):
     """The trajectories that follow a :class:`Fit` without noise."""
 
-    def __init__(
-        self, log: Experiment, past: int, horizon: int, fit: Fit
-    ) -> None:
-        super().__init__(log, past, horizon)
-        self.fit, self.tolerance = fit, 1e-11
-        u, y = np.arange((past + 1) * self.m), np.arange((past + 1) * self.p)
-        y += self.y_past[0]
+    def __init__(self, log: Experiment, fit: Fit, horizon: int) -> None:
+        super().__init__(log, fit.past, horizon)
+        self.fit, self.growth, self.tolerance = fit, fit.growth, 1e-11
+        u = np.r_[self.u_past, self.u_future[: self.m]]
+        y = np.r_[self.y_past, self.y_future[: self.p]]
         #: For each step of the horizon, the rows of the window that ends there
         self._windows = np.array(
             [np.r_[u + k * self.m, y + k * self.p, -1] for k in range(horizon)]
@@ -210,10 +198,7 @@ class Predictions(Span):
 
     def predictor(self, steps: int) -> Array:
         """The map from the past and ``steps`` more inputs to all outputs."""
-        inputs = self.u_future[: steps * self.m]
-        given = np.r_[self.u_past, self.y_past, inputs]
-        w = self.scale[:, None] * self._iterate(self.wanted(given))
-        w[:, -1] += self.centre
+        w = self.unscaled(self._iterate(self.wanted(self.causes(steps))))
         return w[np.r_[self.y_past, self.y_future]]
 
     def uncertainty(self, Q: Covariance) -> Misfit:
@@ -230,7 +215,7 @@ class Predictions(Span):
         kicks[self.y_future] = np.kron(np.eye(steps), noise.root.T)
         effects = self._iterate(kicks)[self.y_future]
         step = np.arange(steps).repeat(self.p)
-        fading = min(1, _GROWTH ** (1 / steps) / self.fit.growth)
+        fading = min(1, _GROWTH ** (1 / steps) / self.growth)
         effects *= fading ** abs(step[:, None] - step)
         weighted = self.y_cost(Q, effects, effects).rows
         by_step = weighted.reshape(-1, steps, self.p).mT.reshape(-1, steps)
@@ -241,23 +226,11 @@ class Predictions(Span):
         return Misfit(rows.reshape(-1, rows.shape[-1]))
 
 
-def _has_feedthrough(data: Trajectories, evidence: Evidence) -> bool:
-    """Whether the input of the same step belongs in the regressor."""
+def _same_step_helps(data: Trajectories) -> bool:
+    """Whether ``u[k]`` helps to fit ``y[k]``, by more than chance would."""
     full, strict = Fit(data, True), Fit(data, False)
     left, before = (
         fit.noise.diagonal() * fit.spare + data.tolerance**2
         for fit in (full, strict)
     )
-    helps = surprise(before / left, full.spare, data.m).max() > CHANCE
-    if not helps or (evidence.feedback() and not evidence.immediate()):
-        return False
-    guess = not any(each.same_step for each in evidence.reactions)
-    for each in evidence.reactions:
-        if each.doubtful:
-            warn(
-                "the log cannot show whether y[k] responds to channel "
-                f"{each.channel} of u[k], or that was computed from y[k] "
-                f"under feedback. Taking feedthrough={guess}: pass True for "
-                "the first, or False for the second"
-            )
-    return guess
+    return surprise(before / left, full.spare, data.m).max() > CHANCE

@@ -10,7 +10,7 @@ from .._checks.logs import Labels, by_label
 from ..filters import KalmanFilter
 from .goal import weight
 from .offset import OffsetFree
-from .planner import Planner, checked, forecast_rows, repeated
+from .planner import Planner, checked, repeated, window
 from .solution import InfeasibleError, Solution, Steady
 from .watch import Watch
 
@@ -95,9 +95,10 @@ class Controller:
             need = f"at most horizon={self._horizon}"
             raise check.wrong_value("inputs_per_solve", inputs_per_solve, need)
         self._span = span = problem.span
-        u_rest, y_rest = np.split(span.point, [span.m])
-        self._u = _start("u_past", u_past, u_rest, past, span.u_labels)
-        self._y = _start("y_past", y_past, y_rest, past, span.y_labels)
+        u_past = span.point[: span.m] if u_past is None else u_past
+        y_past = span.point[span.m :] if y_past is None else y_past
+        self._u = window("u_past", u_past, past, span.u_labels, hold=True)
+        self._y = window("y_past", y_past, past, span.y_labels, hold=True)
         self._filter = None
         if noise is not None:
             self._filter = _filter(noise, self._y, span.y_labels)
@@ -121,8 +122,8 @@ class Controller:
 
     def set_reference(self, reference: ArrayLike) -> None:
         """Follow a new reference, whose first row belongs to this step."""
-        rows = repeated("reference", reference, 1, self._span.y_labels)
-        self._reference = self._schedule(rows)
+        labels = self._span.y_labels
+        self._reference = self._schedule("reference", reference, labels)
         self._age, self._optimum = self._every, None
 
     def set_forecast(self, rows: ArrayLike | None) -> None:
@@ -134,7 +135,8 @@ class Controller:
         :meth:`observe` needs what was really measured.
         """
         if rows is not None:
-            rows = self._schedule(forecast_rows(self._problem, rows, 1))
+            labels = self._problem.goal.forecast_labels()
+            rows = self._schedule("forecast", rows, labels)
         self._forecast = rows
         self._age, self._optimum = self._every, None
 
@@ -177,7 +179,8 @@ class Controller:
         self._age, self._optimum = self._age + 1, None
         self._watch.observe(u, y if complete else self._y[-1], reference)
 
-    def _schedule(self, rows: Array) -> Array:
+    def _schedule(self, name: str, value: Any, labels: Labels) -> Array:
+        rows = repeated(name, value, 1, labels)
         return np.pad(rows, [(0, self._horizon - 1), (0, 0)], "edge")
 
     def _solve(self) -> Solution:
@@ -205,31 +208,22 @@ class Controller:
                 warn(f"{error}. Applying it")
             self.relaxed += 1
             return error.solution
-        if self._filter is not None:  # (7.33)
-            window = np.concatenate((plan.y_past[1:], plan.y[0]), axis=None)
-            self._optimum = window, multipliers
+        if self._filter is not None and self._offset is None:  # (7.33)
+            shifted = np.concatenate((plan.y_past[1:], plan.y[0]), axis=None)
+            self._optimum = shifted, multipliers
         return plan
 
     def _next_window(self, u: Array, seen: bool) -> tuple[Array, Array]:
         """The next window of outputs, and its Jacobian in the present one."""
-        if self._offset is not None:
-            return self._offset.next_window(self._u, self._y, u)
         # The paper's predictor is the plan itself. It holds only for the
         # planned input, and it leans towards the reference, so it must not
         # stand in for a measurement.
         if seen and self._optimum and np.array_equal(u, self.act()):
-            window, multipliers = self._optimum
-            return window, self._problem.window_slope(multipliers)
+            shifted, multipliers = self._optimum
+            return shifted, self._problem.window_slope(multipliers)
         theta = np.concatenate((self._u, self._y, u, 1.0), axis=None)
-        one_step = self._problem.one_step
+        one_step = (self._offset or self._problem).one_step
         return one_step @ theta, one_step[:, self._u.size : -len(u) - 1]
-
-
-def _start(
-    name: str, value: Any, rest: Array, past: int, labels: Labels
-) -> Array:
-    rows = repeated(name, rest if value is None else value, past, labels)
-    return check.matrix(name, rows, past, len(labels))
 
 
 def _filter(noise: Any, y_past: Array, labels: Labels) -> KalmanFilter:

@@ -1,14 +1,14 @@
 """Is an input varied enough for the Fundamental Lemma?"""
 
+from bisect import bisect
+
 import numpy as np
 
 from .._checks import Array, ArrayLike, check, logs, warn, windows
 from .._checks.windows import size_of, starts
-from .records import as_records
+from .records import EXCITED, as_records
 
-#: An input's weakest direction has to reach this part of its strongest.
-EXCITED = 1e-6
-#: A drop this steep between two of its directions leaves only rounding.
+#: A drop this steep between two of an input's directions leaves only rounding.
 _CLIFF = 50
 
 
@@ -31,54 +31,37 @@ def check_excitation(u: ArrayLike, order: int) -> None:
 
 def require_excitation(u: Array, order: int, why: str = "") -> None:
     """Refuse a table that lacks ``order``, and warn if it barely has it."""
-    found, m = order_of(u, order), u.shape[1]
-    if found == order:
-        _warn_if_faint(u / size_of(u), order)
-        return
-    count = len(starts(u, order))
-    remedy = (
-        f"The log is too short: that takes {m * order} windows of {order} "
-        f"steps without a gap, or one record of {(m + 1) * order - 1} steps"
-    )
-    if count < m * order <= len(u) - order:
-        raise ValueError(
-            f"the log's gaps leave {count} windows of {order} steps{why}. "
-            f"{remedy}. If a sensor reads less often, take a longer step"
-        )
-    if count >= m * order:
+    count, m = len(starts(u, order)), u.shape[1]
+    purpose = f"excitation of order {order}{why}"
+    windows.require(count, order, m * order, purpose)
+    if (found := order_of(u, order)) < order:
         alone = [order_of(u[:, [j]], order) for j in range(m)]
         cause = "One channel follows from the others"
         if min(alone) < order:
-            worst = np.argmin(alone)
-            cause = f"By itself, channel {worst} has order {min(alone)}"
-        remedy = (
-            f"{cause}. A constant has order 1, a clock 2, and each sinusoid "
-            "adds 2: use a richer input, such as a random one that differs "
-            "between channels. Under feedback, add it as dither"
+            cause = f"Alone, channel {np.argmin(alone)} has order {min(alone)}"
+        states = why and ", plus the plant's number of states"
+        raise ValueError(
+            f"u is persistently exciting of order {found}; it needs order "
+            f"{order}{why}{states}. {cause}. A constant has order 1, a clock "
+            "2, and each sinusoid adds 2: use a richer input, such as a "
+            "random one for each channel. Under feedback, add it as dither"
         )
-    states = why and ", plus the plant's number of states"
-    raise ValueError(
-        f"u is persistently exciting of order {found}; it needs order "
-        f"{order}{why}{states}. {remedy}"
-    )
+    _warn_if_faint(u / size_of(u), order)
 
 
 def order_of(u: Array, most: int) -> int:
     """The order of excitation, or ``most`` if it is at least that."""
     m, u = u.shape[1], u / size_of(u)
 
-    def exciting(depth: int) -> bool:
-        if m * depth > len(starts(u, depth)):
-            return False
-        check.affordable(f"order {depth}", 4, m * depth, m * depth)
-        small = windows.compress(windows.batches(u, depth), m * depth)
-        return np.linalg.matrix_rank(small, rtol=EXCITED) == m * depth
+    def lacks(order: int) -> bool:
+        if m * order > len(starts(u, order)):
+            return True
+        check.affordable(f"order {order}", 4, m * order, m * order)
+        small = windows.compress(windows.batches(u, order), m * order)
+        return np.linalg.matrix_rank(small, rtol=EXCITED) < m * order
 
-    found, fails = (most, most) if exciting(most) else (0, most)
-    while fails - found > 1:
-        depth = min(2 * found + 1, (found + fails) // 2)
-        found, fails = (depth, fails) if exciting(depth) else (found, depth)
-    return found
+    # It has every order below the first that it lacks.
+    return bisect(range(1, most), False, key=lacks) if lacks(most) else most
 
 
 def _warn_if_faint(u: Array, order: int) -> None:
@@ -90,14 +73,10 @@ def _warn_if_faint(u: Array, order: int) -> None:
     rows -= rows.mean(axis=0)
     rows /= np.linalg.norm(rows, axis=0) + EXCITED
     power, axes = np.linalg.eigh(rows.T @ rows)
-    drops = np.flatnonzero(power[1:] > _CLIFF**2 * (abs(power[:-1]) + 1e-14))
-    if len(drops):
-        faint = drops[-1] + 1
-        shares = (axes[:, :faint] ** 2).reshape(order, m, -1).sum(axis=(0, 2))
+    if np.any(power[1:] > _CLIFF**2 * (abs(power[:-1]) + 1e-14)):
         warn(
-            f"channel {shares.argmax()} of u is barely exciting of order "
-            f"{order}: in {faint} of {m * order} directions the input is "
-            "hardly more than rounding, as with a rounded sinusoid or a copy "
-            "of another channel. Predictions for other inputs may be far "
-            "off: use a richer input, such as a random one"
+            f"channel {abs(axes[:, 0]).argmax() % m} of u is barely exciting "
+            f"of order {order}: in some directions it is hardly more than "
+            "rounding, as with a rounded sinusoid or a copy of another "
+            "channel. Predictions may be far off: use a richer input"
         )

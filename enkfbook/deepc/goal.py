@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array, Covariance, check
 from .._checks.logs import Labels, by_label
-from .experiment import Experiment
+from .records import Experiment
 
 
 class Goal:
@@ -33,6 +33,7 @@ class Goal:
                 f"measured is {measured!r}; it needs different channels of "
                 f"u, from 0 to {log.m - 1}, and has to leave one to move"
             )
+        self._measured_labels = tuple(u[j] for j in self.measured)
         self.Q = weight("Q", Q, y)
         self.R, self.rate_weight = (
             Covariance(n, weight(n, value, u).matrix * np.outer(free, free))
@@ -48,6 +49,15 @@ class Goal:
         if self.rate_box[0].max() > 0 or self.rate_box[1].min() < 0:
             need = "low <= 0 <= high, so that the input can rest"
             raise check.wrong_value("rate_bounds", rate_bounds, need)
+
+    def forecast_labels(self) -> Labels:
+        """Those of the measured inputs, if there is anything to forecast."""
+        if not self.measured:
+            raise ValueError(
+                "forecast was given, but no input is measured; it needs a "
+                "problem built with measured=[channel, ...]"
+            )
+        return self._measured_labels
 
 
 def weight(name: str, value: Any, labels: Labels) -> Covariance:

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .._checks import Array, ArrayLike, warn
-from .._checks.windows import batches, size_of, starts
-from .experiment import fingerprints
+from .._checks.windows import batches, require, size_of, starts
 from .planner import Planner, checked
-from .validation import errors, table_for
+from .records import Experiment
 
 _LEAST = 1e-8  # variance, as a part of the residuals'
 
@@ -49,23 +48,18 @@ def estimate_noise(problem: Planner, u: ArrayLike, y: ArrayLike) -> Noise:
     span = checked(problem).span
     past, m, p = span.past, span.m, span.p
     predictor = problem.one_step[-p:]
-    table, outputs = table_for(problem, u, y)
-    times = starts(table, past + 1)
-    if len(times) < 10 * past:
-        raise ValueError(
-            f"y has {len(times)} windows of {past + 1} steps without a gap; "
-            f"it needs at least {10 * past}"
-        )
-    if fingerprints(outputs) <= span.fingerprints:
+    log = Experiment(u, y, None, like=span)
+    times = starts(log.table, past + 1)
+    require(len(times), past + 1, 10 * past, "an estimate of the noise")
+    if log.fingerprints <= span.fingerprints:
         warn(
             "y is the log that the predictor was fitted to. The fit has "
             "absorbed much of the measurement noise, which will come out too "
             "low. Build the problem from the average of repeated "
             "experiments, and pass the single records here"
         )
-    residuals = np.vstack(
-        [errors(predictor, w, past, m)[:, 0] for w in batches(table, past + 1)]
-    )
+    parts = [span.errors(predictor, w) for w in batches(log.table, past + 1)]
+    residuals = np.vstack(parts)[:, 0]
     size = size_of(residuals)
     slopes = predictor[:, past * m :][:, : past * p].reshape(p, past, p)
     weights = np.r_[[np.eye(p)], -slopes.transpose(1, 0, 2)[::-1]]

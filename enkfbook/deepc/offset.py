@@ -16,15 +16,18 @@ class OffsetFree:
 
     The load is the running mean (9.18) of the predictor's residuals. Once
     the loop rests, the predictor is therefore exact there, whatever was
-    wrong with it, and so is its steady state.
+    wrong with it, and so is its steady state. It is kept as a part of the
+    predictor's constant, which is the last column of ``one_step``.
     """
 
     def __init__(self, problem: Planner, y_past: Array) -> None:
         self._span, self._goal = span, goal = problem.span, problem.goal
-        self._predictor = problem.one_step[-span.p :]
+        rows, columns = problem.one_step.shape
+        #: As the problem's, but it only shifts the outputs that it knows
+        self.one_step = np.eye(rows, columns, k=len(span.u_past) + span.p)
+        self.one_step[-span.p :] = problem.one_step[-span.p :]
         self._qp = _steady_qp(problem)
         self._y = y_past  # as measured: a filter would feed the load back
-        self._load = np.zeros(span.p)
         self._noise = np.zeros(span.p)  # the residuals' usual size
         #: How much the measured inputs have lately exceeded their forecast
         self.bias = np.zeros(len(goal.measured))
@@ -33,25 +36,16 @@ class OffsetFree:
         self._missed_since, self._worst = 0, 0.0
         self._warned_of: Array | None = None
 
-    def next_window(
-        self, u_past: Array, y_past: Array, u: Array
-    ) -> tuple[Array, Array]:
-        """The next window of outputs, and its Jacobian in the present one."""
-        theta = np.concatenate((u_past, y_past, u, 1.0), axis=None)
-        y = self._predictor @ theta + self._load
-        jacobian = np.eye(y_past.size, k=len(y))
-        jacobian[-len(y) :] = self._predictor[:, u_past.size : -len(u) - 1]
-        return np.append(y_past[1:], y), jacobian
-
     def observe(
         self, u_past: Array, u: Array, y: Array, forecast: Array | None
     ) -> None:
         """Learn from one step, and from the forecast that was made for it."""
         rate, seen = 1 / self._span.horizon, ~np.isnan(y)
-        expected = self.next_window(u_past, self._y, u)[0][-len(y) :]
+        theta = np.concatenate((u_past, self._y, u, 1.0), axis=None)
+        expected = self.one_step[-len(y) :] @ theta
         y = np.where(seen, y, expected)
         if self._readings >= len(self._y):  # the first window is a guess
-            self._load += rate * (y - expected)
+            self.one_step[-len(y) :, -1] += rate * (y - expected)
             self._noise += rate * (abs(y - expected) - self._noise)
         if forecast is not None:
             error = u[self._goal.measured] - forecast
@@ -69,7 +63,8 @@ class OffsetFree:
         plant still is, the more we plan about (9.20), which ignores bounds.
         """
         m, root = self._span.m, self._goal.Q.root
-        theta = np.concatenate((reference, measured, self._load, [1]))
+        constant = self.one_step[-len(reference) :, -1]
+        theta = np.concatenate((reference, measured, constant, [1]))
         found = self._qp.solve(theta)
         if found is None:  # the plant drifts whatever we do
             about = self._qp.K @ theta
@@ -110,20 +105,19 @@ class OffsetFree:
 
 
 def _steady_qp(problem: Planner) -> BoxQP:
-    """The QP for ``(u, y)`` at rest, from ``(reference, measured, load, 1)``.
+    """The QP for the ``(u, y)`` at which the plant is to rest.
 
-    Of the steady states (9.19), it comes as near to the reference as it can,
-    by ``Q``. With inputs to spare, it then takes those nearest the operating
-    point, by ``R``.
+    Its parameters are the reference, the measured inputs, the predictor's
+    constant, and one. Of the steady states (9.19), it comes as near to the
+    reference as it can, by ``Q``. With inputs to spare, it then takes those
+    nearest the operating point, by ``R``.
     """
     span, goal = problem.span, problem.goal
     m, p, point, size = span.m, span.p, span.point, span.size
     u, y = np.split(np.eye(m + p), [m])  # these pick from (u, y)
-    predictor = problem.one_step[-p:]
-    at_rest = np.vstack([u] * span.past + [y] * span.past + [u])
-    residual = y - predictor[:, :-1] @ at_rest
+    residual = y - problem.one_step[-p:, :-1] @ span.at_rest[span.causes(1)]
     cuts = np.cumsum([p, len(goal.measured), p])
-    reference, measured, load, one = np.split(np.eye(cuts[-1] + 1), cuts)
+    reference, measured, constant, one = np.split(np.eye(cuts[-1] + 1), cuts)
 
     def misfit(rows: Array, target: Array) -> Misfit:
         """In the log's scale, about the operating point."""
@@ -131,11 +125,10 @@ def _steady_qp(problem: Planner) -> BoxQP:
         target = target - (rows @ point)[:, None] * one
         return Misfit(rows * size / length, target / length)
 
-    offset = load + predictor[:, -1:] * one
     fixed, resting = size[goal.measured, None], point[:m, None] * one
     K, (_, _, toward, *spare) = in_order(
         [
-            misfit(residual / size[m:, None], offset / size[m:, None]),
+            misfit(residual / size[m:, None], constant / size[m:, None]),
             misfit(u[goal.measured] / fixed, measured / fixed),
             misfit(goal.Q.root @ y, goal.Q.root @ reference),
             misfit(goal.R.root @ u, goal.R.root @ resting),

@@ -15,20 +15,18 @@ from .qp import BoxQP, failure
 from .solution import InfeasibleError, LocalLaw, Solution, Steady
 from .span import Misfit, Span
 
-_ONE = np.ones(1)
-
 
 class Planner(ABC):
     """A goal, pursued among the trajectories of a span.
 
     A kind of problem gives its QP and its predictor. A controller needs
-    only ``span``, ``goal``, ``motion``, ``one_step``, ``optimum`` and
-    ``window_slope``.
+    only ``span``, ``goal``, ``motion``, ``one_step``, ``all_steps``,
+    ``optimum`` and ``window_slope``.
     """
 
     motion: Array  # how far each output usually moved within a horizon
     _qp: BoxQP
-    #: A stricter problem, which has to be feasible too
+    #: A stricter problem, which has to be feasible too if a bound is active
     _strict: BoxQP | None = None
     #: A warning that goes with every plan
     _caution = ""
@@ -36,26 +34,20 @@ class Planner(ABC):
     def __init__(self, span: Span, goal: Goal) -> None:
         self.span, self.goal = span, goal
         self.past, self.horizon = span.past, span.horizon
-        u, y = span.u_labels, span.y_labels
-        #: The steps and the channels of each argument
-        self._forms = {
-            "u_past": (self.past, u),
-            "y_past": (self.past, y),
-            "reference": (self.horizon, y),
-            "u_future": (self.horizon, u),
-        }
-        self._shapes = {k: (n, len(v)) for k, (n, v) in self._forms.items()}
         self._rows = np.r_[span.u_future, span.y_past, span.y_future]
         inputs = len(span.u_future)
         self._cuts = inputs, inputs + len(span.y_past), len(self._rows)
         if goal.limits_rate:  # these rows will hold the inputs' changes
             self._rows = np.r_[self._rows, span.u_future]
         self._forecast = span.u_future.reshape(-1, span.m)[:, goal.measured]
+        self._forecast_channels = self._forecast % span.m
         #: The rows to which the parameters of :meth:`solve` belong
         self._given = np.r_[
             span.u_past, span.y_past, span.y_future, self._forecast.ravel()
         ]
         self._wanted = span.wanted(self._given)
+        #: The QP's last parameters when there is no steady state, and a one
+        self._no_steady = np.append(np.zeros(span.m + span.p), 1)
 
     def solve(
         self,
@@ -87,7 +79,8 @@ class Planner(ABC):
         law, active = self._qp.law(multipliers), np.zeros(len(self._rows), int)
         if multipliers is not None:
             active[self._qp.rows] = np.sign(multipliers)
-        return LocalLaw(law[:, :-1].copy(), law[:, -1].copy(), active)
+        slope, offset = law[:, : len(self._given)], law[:, -1]
+        return LocalLaw(slope.copy(), offset.copy(), active)
 
     def predict(
         self, u_past: ArrayLike, y_past: ArrayLike, u_future: ArrayLike
@@ -97,8 +90,9 @@ class Planner(ABC):
         The goal plays no part. Of DeePC's regularisers only the ratio
         counts, and ``lambda_g = 0`` gives the least-squares predictor.
         """
-        y = self.all_steps @ self._join(u_past, y_past, u_future, "u_future")
-        return y.reshape(self.horizon, -1)
+        u = window("u_future", u_future, self.horizon, self.span.u_labels)
+        known = np.concatenate((*self._past(u_past, y_past), u, 1.0), None)
+        return (self.all_steps @ known).reshape(self.horizon, -1)
 
     @cached_property
     def one_step(self) -> Array:
@@ -106,7 +100,17 @@ class Planner(ABC):
 
         :meta private:
         """
-        return self._predictor(1)[self.span.p :][: len(self.span.y_past)]
+        H = self.span
+        return self._predictor(H, 1)[H.p :][: len(H.y_past)]
+
+    @cached_property
+    def all_steps(self) -> Array:
+        """Maps ``(u_past, y_past, u_future, 1)`` to the future outputs.
+
+        :meta private:
+        """
+        H = self.span
+        return self._predictor(H, H.horizon)[len(H.y_past) :]
 
     def optimum(
         self,
@@ -120,21 +124,19 @@ class Planner(ABC):
 
         :meta private:
         """
-        theta = self._parameters(u_past, y_past, reference, forecast)
+        span, steps = self.span, self.horizon
+        u, y = self._past(u_past, y_past)
+        r = window("reference", reference, steps, span.y_labels, hold=True)
+        ahead = self._ahead(forecast, u[-1])
+        # Deviations from a steady state obey the predictor with no constant.
+        about = [*steady.u, *steady.y, 0] if steady else self._no_steady
+        theta = np.concatenate((u, y, r, ahead, about), axis=None)
         if self._caution:
             warn(self._caution)
-        deviation, origin = theta, None
-        if steady is not None:
-            rest = self.span.constant(steady.u, steady.y, 1)
-            deviation = theta - np.append(rest[self._given], 1)
-            origin = self._pick(rest)
-        found = self._qp.solve(deviation, origin)
-        if found is None or (
-            self._strict
-            and found[1] is not None
-            and self._strict.solve(deviation, origin) is None
-        ):
-            raise self._infeasible(theta, deviation, origin)
+        found = self._qp.solve(theta)
+        strict = self._strict if found and found[1] is not None else None
+        if found is None or (strict and strict.solve(theta) is None):
+            raise self._infeasible(theta, u[-1])
         return self._solution(found[0]), found[1]
 
     def window_slope(self, multipliers: Array | None) -> Array:
@@ -147,16 +149,8 @@ class Planner(ABC):
         return law[a + p : b + p, len(self.span.u_past) :][:, : b - a]
 
     @abstractmethod
-    def _predictor(self, steps: int) -> Array:
-        """The map from the past and ``steps`` more inputs to all outputs."""
-
-    @cached_property
-    def all_steps(self) -> Array:
-        """Maps ``(u_past, y_past, u_future, 1)`` to the future outputs.
-
-        :meta private:
-        """
-        return self._predictor(self.horizon)[len(self.span.y_past) :]
+    def _predictor(self, H: Any, steps: int) -> Array:
+        """Maps the past and ``steps`` more inputs to the outputs in ``H``."""
 
     def _within_bounds(
         self, costs: list[Misfit], subject_to: list[Misfit]
@@ -176,7 +170,12 @@ class Planner(ABC):
         low, high = np.hstack([u, free, y, rate])[:, : len(self._rows)]
         reach = self._pick(span.basis) @ np.linalg.qr(W)[0]
         reach[np.linalg.norm(reach, axis=1) < 1e3 * span.tolerance] = 0
-        K, scale = self._pick(span.trajectory(K)), span.scale[self._rows]
+        K = self._pick(span.unscaled(span.basis @ K))
+        # The plan about a steady state (9.21) is linear in that state too.
+        about = (
+            self._pick(span.at_rest) - K[:, :-1] @ span.at_rest[self._given]
+        )
+        K, scale = np.c_[K[:, :-1], about, K[:, -1]], span.scale[self._rows]
         W = scale[:, None] * self._pick(span.basis) @ W
         return BoxQP(K, W, low, high, scale, reach)
 
@@ -186,40 +185,16 @@ class Planner(ABC):
         rows[end:] -= trajectory[self._rows[end:] - self.span.m]
         return rows
 
-    def _parameters(self, u: Any, y: Any, reference: Any, ahead: Any) -> Array:
-        measured, form = self.goal.measured, self._forms["reference"]
-        if getattr(reference, "shape", None) != self._shapes["reference"]:
-            reference = repeated("reference", reference, *form)
-        theta = self._join(u, y, reference, "reference")
-        if ahead is None and not measured:
-            return theta
-        if ahead is None:
-            ahead = self._last_input(theta)[measured]
-        rows = forecast_rows(self, ahead, self.horizon)
-        rows = check.matrix("forecast", rows, *self._forecast.shape)
-        return np.concatenate((theta[:-1], rows, _ONE), axis=None)
+    def _past(self, u_past: Any, y_past: Any) -> tuple[Array, Array]:
+        u = window("u_past", u_past, self.past, self.span.u_labels)
+        return u, window("y_past", y_past, self.past, self.span.y_labels)
 
-    def _last_input(self, theta: Array) -> Array:
-        return theta[self.span.u_past[-self.span.m :]]
-
-    def _join(self, u: Any, y: Any, last: Any, name: str) -> Array:
-        """The flat parameters and a final one; quick on clean arrays."""
-        shapes = self._shapes
-        if (
-            type(u) is type(y) is type(last) is np.ndarray
-            and u.shape == shapes["u_past"]
-            and y.shape == shapes["y_past"]
-            and last.shape == shapes[name]
-            and u.dtype == y.dtype == last.dtype == float
-        ):
-            theta = np.concatenate((u, y, last, _ONE), axis=None)
-            if check.all_finite(theta):
-                return theta
-        parts = [
-            check.matrix(n, by_label(n, value, self._forms[n][1]), *shapes[n])
-            for n, value in [("u_past", u), ("y_past", y), (name, last)]
-        ]
-        return np.concatenate((*parts, _ONE), axis=None)
+    def _ahead(self, forecast: Any, last: Array) -> Array:
+        """The measured inputs over the horizon: by default, as they were."""
+        if forecast is None:
+            return last[self._forecast_channels]
+        labels = self.goal.forecast_labels()
+        return window("forecast", forecast, self.horizon, labels, hold=True)
 
     def _solution(self, w: Array) -> Solution:
         a, b, end = self._cuts
@@ -228,19 +203,16 @@ class Planner(ABC):
         y, y_past = w[b:end].reshape(steps), w[a:b].reshape(self.past, -1)
         return Solution(u.reshape(steps), y, y_past)
 
-    def _infeasible(
-        self, theta: Array, deviation: Array, origin: Array | None
-    ) -> NumericalError:
+    def _infeasible(self, theta: Array, last: Array) -> NumericalError:
         qp, (_, start, end) = self._strict or self._qp, self._cuts
         low, high = qp.low.copy(), qp.high.copy()
-        last = self._last_input(theta)
         if self.goal.limits_rate:  # the input's own bounds come first
             back = (1 + 1e-6) * (last.clip(*self.goal.u_box) - last)
             first = slice(end, end + len(last))
             low[first] = np.minimum(low[first], back)
             high[first] = np.maximum(high[first], back)
-        outputs = np.isin(np.arange(len(low)), np.arange(start, end))
-        w = replace(qp, low=low, high=high).relaxed(deviation, outputs, origin)
+        outputs = np.isin(self._rows, self.span.y_future)
+        w = replace(qp, low=low, high=high).relaxed(theta, outputs)
         row = start + int(np.argmax(qp.excess(w)[start:]))
         if qp.excess(w)[row] <= 0:
             return failure("it found feasible bounds infeasible")
@@ -270,15 +242,16 @@ def repeated(name: str, value: Any, steps: int, labels: Labels) -> Array:
     return check.log(name, rows, n)
 
 
-def forecast_rows(problem: Planner, forecast: Any, steps: int) -> Array:
-    """As :func:`repeated`, if there is anything to forecast."""
-    labels = tuple(problem.span.u_labels[j] for j in problem.goal.measured)
-    if not labels:
-        raise ValueError(
-            "forecast was given, but no input is measured; it needs a "
-            "problem built with measured=[channel, ...]"
-        )
-    return repeated("forecast", forecast, steps, labels)
+def window(
+    name: str, value: Any, steps: int, labels: Labels, hold: bool = False
+) -> Array:
+    """Just so many ``steps``. With ``hold``, a constant will do too."""
+    shape = steps, len(labels)
+    plain = type(value) is np.ndarray and value.dtype == float
+    if plain and value.shape == shape and check.all_finite(value):
+        return value.copy()  # the usual case, which has to be quick
+    value = repeated(name, value, steps, labels) if hold else value
+    return check.matrix(name, by_label(name, value, labels), *shape)
 
 
 def checked(problem: Any) -> Planner:

@@ -10,16 +10,17 @@ and ``r`` are matrices too, which pick those values from the arguments of
 ``solve``. A ``Misfit(U_p, u_p)`` stands for the chapter's ``U_p g - u_p``.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, ArrayLike, Covariance, check, warn
 from .._checks.causes import Evidence
-from .experiment import Experiment
 from .goal import Goal, weight
 from .planner import Planner
 from .qp import BoxQP
+from .records import Experiment
 from .span import Misfit
 from .trajectories import Trajectories, checked_trajectories
 from .validation import judge
@@ -140,13 +141,9 @@ class DeePC(Planner):
             costs.append(H.y_cost(lambda_y, Y_p, z))
         return self._within_bounds(costs, subject_to)
 
-    def _predictor(self, steps: int) -> Array:
-        return self._predict_from(self.span, steps)
-
-    def _predict_from(self, H: Trajectories, steps: int) -> Array:
+    def _predictor(self, H: Trajectories, steps: int) -> Array:
         """The problem (7.28), or (7.39) if only one input is given."""
-        n = steps * H.m
-        wanted = H.wanted(np.r_[H.u_past, H.y_past, H.u_future[:n]])
+        n, wanted = steps * H.m, H.wanted(H.causes(steps))
         U_p, U_f, Y_p, _ = H.split(H.basis)
         u_p, u_f, z, _ = H.split(wanted)
         g = np.diag(1 / H.strength)
@@ -158,7 +155,7 @@ class DeePC(Planner):
         else:
             subject_to.append(Misfit(Y_p, z))
         K, _ = H.minimise(costs, subject_to)
-        return H.trajectory(K)[np.r_[H.y_past, H.y_future]]
+        return H.unscaled(H.basis @ K)[np.r_[H.y_past, H.y_future]]
 
     def _take_precautions(self, log: Experiment) -> None:
         """Keep the plan from cheating, and judge the log and the fit."""
@@ -176,14 +173,7 @@ class DeePC(Planner):
         evidence = Evidence([log.table], log.m, goal.measured, self.horizon)
         feedback = evidence.feedback()
         if feedback and feedback.strength > _BIASED:
-            warn(
-                f"{feedback}. DeePC takes that reaction for the plant's "
-                "response: use ARX, and compare the two with validate(), or "
-                "record again with more dither"
-            )
-
-        def refit(rows: int) -> Array:
-            part = Trajectories(log, self.past, self.horizon, rows)
-            return self._predict_from(part, self.horizon)
-
-        self.motion = judge(self, log, evidence, data, refit, self.horizon)
+            warn(f"{feedback}, or use ARX and compare the two with validate()")
+        evidence.check_lengths(self.past, self.horizon, log.affine)
+        refit = partial(self._predictor, steps=self.horizon)
+        self.motion = judge(self, log, data, refit)

@@ -19,11 +19,9 @@ _OPTIMAL, _INFEASIBLE, _ITERATION_LIMIT = 1, (-1, -6), -4
 class BoxQP:
     """Minimise ``|xi|²`` with ``low <= K @ theta + W @ xi <= high``.
 
-    The last entry of ``theta`` is one. If ``theta`` is a deviation, that
-    entry is zero, and an ``origin`` is added to the rows. ``scale`` is
-    each row's usual size. ``reach`` spans the same moves as ``W``, in that
-    scale and with no weights; a row that is zero there is checked but not
-    solved for.
+    The last column of ``K`` is the constant. ``scale`` is each row's usual
+    size. ``reach`` spans the same moves as ``W``, in that scale and with no
+    weights; a row that is zero there is checked but not solved for.
     """
 
     K: Array
@@ -52,17 +50,13 @@ class BoxQP:
         box = np.array([high[self.rows], low[self.rows]])  # daqp needs C order
         self._box = np.clip(box / self._lengths, -1e30, 1e30)
 
-    def solve(
-        self, theta: Array, origin: Array | None = None
-    ) -> tuple[Array, Array | None] | None:
+    def solve(self, theta: Array) -> tuple[Array, Array | None] | None:
         """The optimum and the multipliers of ``rows``, if it is feasible.
 
         The multipliers are None if no bound is active.
         """
         values = self._K.dot(theta)
         w, shift = values[: len(self.K)], values[len(self.K) :]
-        if origin is not None:
-            w, shift = w + origin, shift - origin[self.rows] / self._lengths
         if len(self._fixed) and self.excess(w)[self._fixed].max() > _SLACK:
             return None
         if not len(shift):
@@ -95,11 +89,9 @@ class BoxQP:
         shift[:, -1] += self._box[(multipliers[active] < 0) * 1, active]
         return self.K + self._W @ np.linalg.lstsq(self._S[active], shift)[0]
 
-    def relaxed(
-        self, theta: Array, soft: Array, origin: Array | None = None
-    ) -> Array:
+    def relaxed(self, theta: Array, soft: Array) -> Array:
         """The optimum after the least widening of ``soft`` rows' bounds."""
-        w, rows = self.K @ theta + (0 if origin is None else origin), self.rows
+        w, rows = self.K @ theta, self.rows
         reach, give = self.reach[rows], np.diag(soft[rows] * 1.0)
         box = (np.array([self.high, self.low]) - w)[:, rows] / self.scale[rows]
         room = np.r_[box[0], -box[1]]
@@ -117,7 +109,7 @@ class BoxQP:
         margin = 100 * _SLACK * (self.scale + np.abs(w))
         low = np.where(soft, np.minimum(self.low, w - margin), self.low)
         high = np.where(soft, np.maximum(self.high, w + margin), self.high)
-        found = replace(self, low=low, high=high).solve(theta, origin)
+        found = replace(self, low=low, high=high).solve(theta)
         if found is None:
             raise failure("it found feasible bounds infeasible")
         return found[0]

@@ -1,18 +1,70 @@
 """Read a log; cut it into windows; average repeated experiments."""
 
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, ArrayLike, check, logs, warn
 from .._checks.logs import Labels, by_label
-from .._checks.windows import batches, joined, starts
+from .._checks.windows import batches, joined, require, size_of, starts
+
+#: An input's weakest direction has to reach this part of its strongest.
+EXCITED = 1e-6
 
 
-def labels_of(log: Any, channels: int) -> Labels:
+class Experiment:
+    """One table, whose channels are the ``m`` inputs and the ``p`` outputs.
+
+    ``point`` is the operating point, as the user gives it. A later log of
+    the same plant has to have the channels of the span that it is ``like``.
+    """
+
+    def __init__(self, u: Any, y: Any, point: Any, like: Any = None) -> None:
+        inputs = as_records("u", u, like.u_labels if like else ())
+        outputs = as_records("y", y, like.y_labels if like else ())
+        logs.check_same_dates(u, y)
+        if len(inputs) == 1:  # the same input in every experiment
+            inputs *= len(outputs)
+        u_steps, y_steps = [*map(len, inputs)], [*map(len, outputs)]
+        if u_steps != y_steps:
+            raise ValueError(
+                f"u has records of {u_steps} steps and y of {y_steps}; they "
+                "need the same"
+            )
+        logs.check_values(inputs, outputs)
+        self.m, self.p = inputs[0].shape[1], outputs[0].shape[1]
+        self.u_labels = _labels_of(u, self.m)
+        self.y_labels = _labels_of(y, self.p)
+        #: Enough to know these records again, without keeping them
+        self.fingerprints = {sha256(r.tobytes()).digest() for r in outputs}
+        self.table = table = np.hstack([joined(inputs), joined(outputs)])
+        table[np.isnan(table).any(axis=1)] = np.nan
+        self.point = self._point(point)
+        #: Whether the plant may have an offset from that point
+        self.affine = isinstance(point, str)
+        self.size = size_of(table - self.point)
+        # Rounding is not a direction in which the plant can move.
+        with np.errstate(over="ignore"):
+            single = np.array_equal(table, table.astype("f4"), equal_nan=True)
+        rounding = (3e-7 if single else 1e-11) * size_of(table) / self.size
+        self.tolerance = min(EXCITED, rounding.max())
+
+    def _point(self, value: Any) -> Array:
+        if isinstance(value, str):
+            check.choice("operating_point", value, "mean")
+            return np.ma.masked_invalid(self.table).mean(axis=0).filled(0)
+        name, value = "operating_point", (0, 0) if value is None else value
+        u, y = check.pair(name, value, '"mean" or a pair (u, y)')
+        u = by_label(name, u, self.u_labels)
+        y = by_label(name, y, self.y_labels)
+        u = check.per_channel(f"{name}'s u", u, self.m)
+        return np.append(u, check.per_channel(f"{name}'s y", y, self.p))
+
+
+def _labels_of(log: Any, channels: int) -> Labels:
     """The labels of a log's columns, or of its first record's."""
-    first = log[0] if isinstance(log, list | tuple) else log
-    return tuple(getattr(first, "columns", [None] * channels))
+    return tuple(getattr(logs.tables_in(log)[0], "columns", [None] * channels))
 
 
 def _aligned(name: str, log: Any, labels: Labels = ()) -> Any:
@@ -20,22 +72,22 @@ def _aligned(name: str, log: Any, labels: Labels = ()) -> Any:
     logs.check_dates(name, log)
     if not isinstance(log, list | tuple) or not log:
         return by_label(name, log, labels)
-    labels = labels if {*labels} - {None} else labels_of(log, 0)
+    labels = labels if {*labels} - {None} else _labels_of(log, 0)
     return [by_label(name, record, labels) for record in log]
 
 
 def as_records(name: str, value: Any, labels: Labels = ()) -> list[Array]:
     """One log or several, as a list of ``(steps, channels)`` arrays."""
-    value = _aligned(name, value, labels)
+    value, width = _aligned(name, value, labels), len(labels) or None
     if _is_several(value):
-        width = check.log(name, max(value, key=len), missing=True).shape[1]
+        longest = check.log(name, max(value, key=len), width, missing=True)
         records = [
-            check.log(f"{name}[{i}]", record, width, missing=True)
+            check.log(f"{name}[{i}]", record, longest.shape[1], missing=True)
             for i, record in enumerate(value)
         ]
     else:
-        records = [check.log(name, value, missing=True)]
-    empty = np.all([np.isnan(r).all(axis=0) for r in records], axis=0)
+        records = [check.log(name, value, width, missing=True)]
+    empty = np.isnan(np.vstack(records)).all(axis=0)
     if empty.any():
         raise ValueError(
             f"channel {empty.argmax()} of {name} is empty: every value is "
@@ -60,31 +112,6 @@ def _is_several(value: Any) -> bool:
     return long or (len(shapes) > 1 and max(shapes)[0] > len(value))
 
 
-def _check_same_dates(u: Any, y: Any) -> None:
-    us, ys = (v if isinstance(v, list | tuple) else [v] for v in (u, y))
-    for pair in zip(us, ys, strict=False):
-        logs.check_same_dates(*pair)
-
-
-def paired_records(
-    u: Any, y: Any, u_labels: Labels = (), y_labels: Labels = ()
-) -> tuple[list[Array], list[Array]]:
-    """Input and output records that belong together."""
-    inputs = as_records("u", u, u_labels)
-    outputs = as_records("y", y, y_labels)
-    _check_same_dates(u, y)
-    if len(inputs) == 1:  # the same input in every experiment
-        inputs *= len(outputs)
-    steps = [[len(record) for record in each] for each in (inputs, outputs)]
-    if steps[0] != steps[1]:
-        raise ValueError(
-            f"u has records of {steps[0]} steps and y of {steps[1]}; they "
-            "need the same"
-        )
-    logs.check_values(inputs, outputs)
-    return inputs, outputs
-
-
 def hankel(signal: ArrayLike, depth: int) -> Array:
     """The Hankel matrix (7.10): each column is a window, oldest step first.
 
@@ -98,11 +125,7 @@ def hankel(signal: ArrayLike, depth: int) -> Array:
     table = joined(records)
     count = len(starts(table, depth))
     check.affordable(f"depth={depth}", 2, count, depth, table.shape[1])
-    if not count:
-        raise ValueError(
-            f"signal has no {depth} consecutive steps without a gap; "
-            f"depth={depth} needs them"
-        )
+    require(count, depth, 1, f"depth={depth}")
     logs.check_signal("signal", records)
     return np.vstack([*batches(table, depth)]).reshape(count, -1).T
 
@@ -138,7 +161,7 @@ def average(u: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
             "is returned as it is. Averaging needs a list of records"
         )
         return inputs, outputs
-    _check_same_dates(u, y)
+    logs.check_same_dates(u, y)
     inputs, outputs = np.atleast_3d(inputs, outputs)
     logs.check_values(list(inputs) * (count // len(inputs)), list(outputs))
     if shared:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from .._checks import Array, Covariance
-from .experiment import Experiment
+from .records import Experiment
 
 
 class Misfit(NamedTuple):
@@ -25,6 +25,8 @@ class Span:
 
     #: Orthonormal columns
     basis: Array
+    #: The factor by which a prediction's error grows in a step, if it does
+    growth = 1.0
 
     def __init__(self, log: Experiment, past: int, horizon: int) -> None:
         self.past, self.horizon = past, horizon
@@ -32,23 +34,25 @@ class Span:
         self.point, self.size = log.point, log.size
         self.tolerance, self.fingerprints = log.tolerance, log.fingerprints
         self.u_labels, self.y_labels = log.u_labels, log.y_labels
-        self.centre = self.constant(log.point[:m], log.point[m:], 0)
-        self.scale = self.constant(log.size[:m], log.size[m:], 1)
+        (u, y), depth = np.split(np.eye(m + p), [m]), past + horizon
+        #: Maps ``(u, y)`` to the trajectory that has them at every step
+        self.at_rest = np.vstack([u] * depth + [y] * depth + [np.zeros(m + p)])
+        self.centre = self.at_rest @ log.point
+        self.scale = np.append(self.at_rest[:-1] @ log.size, 1)
         cuts = np.cumsum([past * m, horizon * m, past * p, horizon * p])
         self.u_past, self.u_future, self.y_past, self.y_future, last = (
             np.split(np.arange(len(self.scale)), cuts)
         )
         self.one = last[: int(log.affine)]
 
-    def constant(self, u: Array, y: Array, last: float) -> Array:
-        """The trajectory that has this input and output at every step."""
-        depth = self.past + self.horizon
-        return np.concatenate([u] * depth + [y] * depth + [[last]])
-
     def split(self, rows: Array) -> list[Array]:
         """The rows of the past and future inputs, then those of outputs."""
         parts = self.u_past, self.u_future, self.y_past, self.y_future
         return [rows[part] for part in parts]
+
+    def causes(self, steps: int) -> Array:
+        """The rows of the past, and of the next ``steps`` inputs."""
+        return np.r_[self.u_past, self.y_past, self.u_future[: steps * self.m]]
 
     def wanted(self, given: Array) -> Array:
         """The map from parameters to the ``basis @ b`` that is wanted.
@@ -69,11 +73,18 @@ class Span:
         """The same for outputs."""
         return _weighted(weight.root * self.size[self.m :], rows, target)
 
-    def trajectory(self, K: Array) -> Array:
-        """Turn a map from parameters to ``b`` into one to trajectories."""
-        result = self.scale[:, None] * self.basis @ K
+    def unscaled(self, w: Array) -> Array:
+        """Turn a map from parameters to ``basis @ b`` into the log's units."""
+        result = self.scale[:, None] * w
         result[:, -1] += self.centre
         return result
+
+    def errors(self, predictor: Array, windows: Array) -> Array:
+        """Each window's outputs after ``past``, less their predictions."""
+        u, y, past = windows[..., : self.m], windows[..., self.m :], self.past
+        causes = u[:, :past], y[:, :past], u[:, past:], np.ones(len(windows))
+        known = np.hstack([part.reshape(len(windows), -1) for part in causes])
+        return y[:, past:] - (known @ predictor.T).reshape(y[:, past:].shape)
 
     def minimise(
         self, costs: list[Misfit], subject_to: list[Misfit]

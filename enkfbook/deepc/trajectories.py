@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._checks import Array, check, warn
-from .._checks.windows import batches, compress, starts
+from .._checks.windows import batches, compress, require, starts
 from .excitation import require_excitation
-from .experiment import Experiment
+from .records import Experiment
 from .span import Span
 
 
@@ -34,7 +34,7 @@ class Trajectories(Span):
         left, strength, _ = np.linalg.svd(small, full_matrices=False)
         kept = strength > self.tolerance * strength[0]
         self.basis, self.strength = left[:, kept], strength[kept]
-        causes = np.r_[self.u_past, self.u_future, self.one, self.y_past]
+        causes = np.r_[self.causes(horizon), self.one]
         self.rank = np.linalg.matrix_rank(small[causes], rtol=self.tolerance)
         #: Whether the past and the inputs fix the future, as without noise
         self.exact = self.rank >= len(self.strength)
@@ -50,24 +50,16 @@ def checked_trajectories(
     check.affordable(name, 30, *2 * [depth * (log.m + log.p)])
     data = Trajectories(log, past, horizon)
     driven = depth * log.m + log.affine
-    needed = driven + past * log.p
-    stuck = np.nanmin(y, axis=0) == np.nanmax(y, axis=0)
-    if data.rank == data.columns < needed:
-        raise ValueError(
-            f"the log is too short: it has {data.columns} windows of "
-            f"{depth} steps, and excitation of order {depth} alone is not "
-            f"enough. It needs up to {needed} windows, or one record of "
-            f"{needed + depth - 1} steps"
-        )
-    if data.rank <= driven and stuck.all():
-        raise ValueError("y shows no dynamics: it is constant. Check it")
+    if data.rank == data.columns:  # it may have more directions to show
+        require(data.columns, depth, driven + past * log.p, name)
     if data.rank <= driven:
         raise ValueError(
-            "y shows no dynamics: it is a function of the inputs in the same "
-            "window. If u was computed from y, by feedback, it needs dither: "
-            "a random signal added to it. Otherwise u needs excitation of "
-            f"order {depth} plus the plant's number of states"
+            "y shows no dynamics: it is constant, or a function of the inputs "
+            "in the same window. If u was computed from y, by feedback, it "
+            "needs dither: a random signal added to it. Otherwise u needs "
+            f"excitation of order {depth} plus the plant's number of states"
         )
+    stuck = np.nanmin(y, axis=0) == np.nanmax(y, axis=0)
     if stuck.any():
         warn(
             f"channel {stuck.argmax()} of y never changes, so no input "

@@ -14,7 +14,7 @@ from .._checks.causes import Evidence
 from ..errors import ConvergenceError, NumericalError
 from ..simulation import Plant
 from .arx import Fit, Predictions
-from .experiment import Experiment
+from .records import Experiment
 from .trajectories import checked_trajectories
 
 
@@ -109,26 +109,22 @@ def surrogate(
     data = checked_trajectories(log, check.count("past", past), 1, "past + 1")
     feedback = Evidence([log.table], log.m).feedback()
     if feedback and (feedback.same_step or not feedback.dithered):
-        warn(
-            f"{feedback}. The stand-in may mimic the controller in place of "
-            "the plant: record again with more dither"
-        )
-    fit, size = Fit(data, feedthrough=True), log.size[log.m :]
-    predictor = Predictions(log, data.past, 1, fit).predictor(1)[-log.p :]
-    noise = Covariance("noise", fit.noise * np.outer(size, size))
-    return partial(_step, predictor, noise, log.m, data.past)
+        warn(str(feedback))
+    return _StandIn(log, Fit(data, feedthrough=True))
 
 
-def _step(
-    predictor: Array,
-    noise: Covariance,
-    m: int,
-    past: int,
-    k: int,
-    x: Array,
-    u: Array,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    check.fits_plant(x, u, past * (m + noise.size), m)
-    y = predictor @ np.concatenate((x, u, 1.0), axis=None) + noise.sample(rng)
-    return np.concatenate([x[m : past * m], u, x[past * m + len(y) :], y]), y
+class _StandIn:
+    """The plant that :func:`surrogate` returns."""
+
+    def __init__(self, log: Experiment, fit: Fit) -> None:
+        self._sizes = fit.past, log.m, log.p
+        size = log.size[log.m :]
+        self._predictor = Predictions(log, fit, 1).predictor(1)[-log.p :]
+        self._noise = Covariance("noise", fit.noise * np.outer(size, size))
+
+    def __call__(self, k: int, x: Array, u: Array, rng: Any) -> Any:
+        past, m, p = self._sizes
+        check.fits_plant(x, u, past * (m + p), m)
+        known = np.concatenate((x, u, 1.0), axis=None)
+        y = self._predictor @ known + self._noise.sample(rng)
+        return np.concatenate([x[m : past * m], u, x[past * m + p :], y]), y

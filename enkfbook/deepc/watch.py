@@ -7,7 +7,6 @@ import numpy as np
 from .._checks import Array, warn
 from .._checks.windows import sample
 from .planner import Planner
-from .validation import errors
 
 #: In units of an output's usual motion in the log: a loss of ground that
 #: needs explaining, a leap that no load makes, and a loss past all excuse
@@ -54,7 +53,7 @@ class Watch:
             rest = np.append(self._u_past, table[0, m:])
             table = np.vstack([[rest] * (past + 2), table])
         predictor = problem.one_step[-span.p :]
-        e = errors(predictor, sample(table, past + 1), past, m)[:, 0, j]
+        e = span.errors(predictor, sample(table, past + 1))[:, 0, j]
         b = np.append(predictor[j, : past * m], predictor[j, -1 - m : -1])
         if _follows(e, table[:, :m] - span.point[:m], b.reshape(-1, m)):
             advice = "Check the sign, the size and the delay of each input"

@@ -26,7 +26,7 @@ def test_hankel_skips_gaps_and_never_joins_records():
         [6, 60, 7, 70],
     ]
     assert deepc.hankel([[1, 2, 3], [4, 5]], 2).shape == (2, 3)
-    with pytest.raises(ValueError, match="no 3 consecutive"):
+    with pytest.raises(ValueError, match="has 0 windows of 3 steps"):
         deepc.hankel(first, 3)
 
 
@@ -42,7 +42,7 @@ def test_each_sinusoid_adds_two_to_the_order(count, unit):
 def test_the_length_asked_for_is_just_enough():
     u = np.random.default_rng(0).normal(size=(17, 2))
     deepc.check_excitation(u, 6)
-    with pytest.raises(ValueError, match="order 5.*too short.*17 steps"):
+    with pytest.raises(ValueError, match="too short.*order 6.*17 steps"):
         deepc.check_excitation(u[:16], 6)
     with pytest.raises(ValueError, match="too short"):
         deepc.check_excitation(u, 10**12)

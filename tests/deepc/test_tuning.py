@@ -42,9 +42,9 @@ def test_the_noise_estimate_finds_each_channels_levels():
     found = deepc.estimate_noise(problem, u, ys)
     assert_allclose(found.process / unit**2, q, rtol=0.2)
     assert_allclose(found.measurement / unit**2, r, rtol=0.2)
-    with pytest.raises(ValueError, match="at least 10"):
+    with pytest.raises(ValueError, match="4 windows.*needs 10"):
         deepc.estimate_noise(problem, u[:5], ys[0, :5])
-    with pytest.raises(ValueError, match="the problem needs 1 and 2"):
+    with pytest.raises(ValueError, match=r"y has shape.*steps, 2\)"):
         deepc.estimate_noise(problem, u, u)
 
 

@@ -74,9 +74,9 @@ def test_validate_is_the_loop_over_predict(system):
         for records in [(u, y), ([u[:30], u[31:]], [y[:30], y[31:]])]:
             found = deepc.validate(problem, *records)
             assert_allclose([found.error, found.baseline], rms)
-    with pytest.raises(ValueError, match="no 8 steps"):
+    with pytest.raises(ValueError, match="0 windows of 8 steps"):
         deepc.validate(problem, u[:7], y[:7])
-    with pytest.raises(ValueError, match="needs 2 and 3"):
+    with pytest.raises(ValueError, match=r"y has shape.*steps, 3\)"):
         deepc.validate(problem, u, u)
 
 
