@@ -26,11 +26,15 @@ class Watch:
         self._memory = 0.99 if offset_free else 0.998
         length = 3 * problem.past + 2 * problem.horizon
         self._rows: deque[tuple[Array, Array]] = deque(maxlen=length)
+        # A cart's log drifts much further than the inputs move it in a
+        # horizon. A loss of ground is then measured by what they can do.
+        span, motion = problem.span, problem.motion
+        slopes = abs(problem.all_steps[:, -1 - len(span.u_future) : -1])
+        reach = (slopes @ span.scale[span.u_future]).reshape(-1, span.p)
+        usual = reach.mean(axis=0).clip(motion / 10, motion)
         #: For each output: its reference, its least miss since that moved,
         #: the loss that needs explaining, and what was explained of late
-        self._marks = [
-            [0, np.inf, _LOST * v, 0] for v in problem.motion.tolist()
-        ]
+        self._marks = [[0, np.inf, _LOST * v, 0] for v in usual.tolist()]
 
     def observe(self, u: Array, y: Array, reference: Array) -> None:
         """Take one step, in plain floats since they are quicker."""

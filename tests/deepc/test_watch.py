@@ -71,6 +71,30 @@ def test_a_loggers_code_is_named_at_once(kind):
     assert [k for k, _ in found] == [40]
 
 
+@pytest.mark.parametrize("fault", ["backwards", "a new delay", "a load"])
+def test_a_log_that_drifts_far_does_not_blind_the_watch(fault):
+    """A cart, whose log moves by about 100 in a horizon."""
+    u, v = np.random.default_rng(1).normal(size=(2, 2000))
+    b, a = [0, 0.125, 0.125], [1, -2, 1]
+    y = lfilter(b, a, u) + 0.01 * v
+    problem = deepc.ARX(u, y, horizon=15, Q=1, R=0.1, u_bounds=(-1, 1))
+    loop, asked, pushes = deepc.Controller(problem, 1), [0.0] * 3, []
+    with warnings.catch_warnings(record=True, action="always") as said:
+        for k in range(80):
+            asked.append(loop.act()[0])
+            push = {
+                "backwards": asked[-1] * (-1 if k >= 30 else 1),
+                "a new delay": asked[-4],
+                "a load": asked[-1] - 0.6 * (k >= 30),
+            }
+            pushes.append(push[fault])
+            x = lfilter(b, a, pushes)[-1]
+            loop.observe(asked[-1], x + 0.01 * v[k])
+            if abs(x) > 15:
+                break
+    assert len(said) == (fault != "a load")
+
+
 SOUND = {
     "noise": dict(noise=0.2),
     "new references": dict(reference=np.repeat([1, -1.5, 0, 5], 25)),
