@@ -1,4 +1,4 @@
-"""Where the guarded sweeps start, if there is no plan to start from."""
+"""Where the guarded sweeps start, if there is no sound plan to start from."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,20 +7,55 @@ import numpy as np
 
 from .._checks import Array
 from . import guarded
-from .guarded import FAILURES, improve, shortened, start
+from .guarded import CONVERGED, FAILURES, finish, improve, shortened, start
 from .horizon import SETTLED, Forecast, Horizon, Sweep, apply
 from .models import Inputs
-from .paper import Law
+from .paper import Law, forward
 
 TRIAL = 15  # the sweeps that a guess gets before the guesses are compared
 NUDGE = 0.01  # the size of a nudge, where an input of size one costs a half
 TIMID = 30  # how many times dearer the input is in the last guess
 
 
+def held(horizon: Horizon, u: Array) -> Law:
+    """The law that always gives the input ``u``."""
+    return Law.playing(u[None], len(horizon.times), horizon.models.n)
+
+
 def idle(horizon: Horizon) -> Law:
     """The law that always gives the steady input."""
-    steady = horizon.inputs.steady[None]
-    return Law.playing(steady, len(horizon.times), horizon.models.n)
+    return held(horizon, horizon.inputs.steady)
+
+
+def within_limits(
+    horizon: Horizon, law: Law, iterations: int, deviations: Array
+) -> tuple[Horizon, Sweep]:
+    """Finish the plan from ``law``, and if it fails, try a safe start too.
+
+    From far beyond a limit there may be no way back that is downhill, as
+    when a reactor has ignited. The safe start holds the steady input, or
+    else a bound, whichever passes the limits least.
+    """
+
+    def fault(done: Horizon, sweep: Sweep) -> float:  # above one is a failure
+        excess = done.penalty.worst(horizon.models, sweep.forecast)
+        return max(excess, sweep.promise / CONVERGED)
+
+    first = finish(horizon, law, iterations, deviations)
+    if not horizon.models.limited or fault(*first) <= 1:
+        return first
+    inputs, penalty, starts = horizon.inputs, first[0].penalty, []
+    for u in (inputs.steady, inputs.low, inputs.high):
+        with suppress(*FAILURES):  # as it does if there is no such bound
+            forecast = forward(horizon, law := held(horizon, u))
+            starts.append((penalty.worst(horizon.models, forecast), law))
+    with suppress(*FAILURES):
+        _, law = min(starts, key=lambda each: each[0])
+        afresh = replace(horizon, penalty=None)
+        second = finish(afresh, law, iterations, deviations)
+        if fault(*second) <= max(1, fault(*first) / 2):
+            return second
+    return first
 
 
 def best(horizon: Horizon, iterations: int) -> Sweep:

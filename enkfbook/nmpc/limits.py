@@ -47,6 +47,11 @@ class Penalty(NamedTuple):
         """By how many tolerances each limit is passed, ``(steps, q)``."""
         return models.limits(path[1:]) / self.tolerance
 
+    def worst(self, models: Models, plan: Forecast, margin: Any = 0) -> float:
+        """The most of those along a forecast, or zero."""
+        excess = self.excess(models, plan.centre) + margin
+        return float(np.max(excess, initial=0))
+
     def force(self, models: Models, path: Array) -> Array:
         """``λ + ρ c``, whose positive part is the push μ."""
         c = self.excess(models, path) + self.margin

@@ -150,7 +150,7 @@ class Planner:
             if self.models.limited:
                 law = guarded.shortened(alone, sweep, 0)
         if law is not None:
-            alone, sweep = guarded.finish(alone, law, iterations, away)
+            alone, sweep = guesses.within_limits(alone, law, iterations, away)
         nominal, self.penalty = self._plan(alone, sweep), alone.penalty
         if self.penalty and _excess(alone, sweep, self.penalty.margin) > 1:
             self.penalty = None  # the prices of a hopeless plan are no guide
@@ -201,8 +201,7 @@ class Planner:
 
 
 def _excess(horizon: Horizon, sweep: Sweep, margin: Any = 0) -> float:
-    excess = horizon.penalty.excess(horizon.models, sweep.forecast.centre)
-    return float(np.max(excess + margin, initial=0))
+    return horizon.penalty.worst(horizon.models, sweep.forecast, margin)
 
 
 def _motion(cost: Any, times: Array) -> Array:
