@@ -9,7 +9,7 @@ from .._checks import Array, ArrayLike, Covariance, Seed, check, warn
 from ..errors import DivergenceError
 from ..filters import EnsembleKalmanBucyFilter, EnsembleKalmanFilter
 from ..simulation import Plant
-from .guarded import FAILURES
+from .horizon import FAILURES
 from .planning import Planner
 from .plans import Plan, closest
 from .problem import Problem, models_of

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..errors import DivergenceError
 from ..regression import mean_of
-from .horizon import SETTLED, Forecast, Horizon, Sweep, apply, finite
-from .limits import Penalty, foreseeing
+from .binding import foreseeing
+from .horizon import FAILURES, SETTLED, Forecast, Horizon, Sweep, apply, finite
+from .limits import Penalty
 from .paper import COLLAPSED, Law, forward, shrunk
 
 CONVERGED = 0.01  # a plan has, if it promises less than this share of the cost
@@ -32,8 +32,6 @@ ROUNDS = 8  # the most times that one plan may revise the limits' prices
 # At its softest, passing a limit by its tolerance throughout the horizon
 # costs about this share of the whole cost.
 SOFT = 1e-4
-# What a trial may raise: a model can refuse states outside its domain.
-FAILURES = (DivergenceError, ValueError)
 
 
 class Linearized(NamedTuple):
@@ -63,13 +61,13 @@ def linearize(horizon: Horizon, law: Law, forecast: Forecast) -> Linearized:
     step = horizon.differences(forecast)
     both = horizon.model_slopes(forecast.mean, forecast.input, step)
     A = np.ascontiguousarray(both[..., :n])
-    G = forecast.G if horizon.models.plain else _average(both[..., n:])
+    G = forecast.G if horizon.models.plain else both[..., n:].mean(axis=1)
     if forecast.cov.any():  # the members' statistical linearisation, (8.25)
-        J, cov, cross = map(_average, (A, forecast.cov, forecast.cross))
+        J, cov, cross = (a.mean(1) for a in (A, forecast.cov, forecast.cross))
         ridge = COLLAPSED * cov.diagonal(0, 1, 2) @ step**-2
         A = A + (shrunk(J, cov, cross, step**-2, ridge) - J)[:, None]
     miss = x[:-1] + dt * mean_of(forecast.drift[:-1]) - x[1:]
-    Phi, fan = np.eye(n) + dt * _average(A), forecast.mean - x[:, None]
+    Phi, fan = np.eye(n) + dt * A.mean(axis=1), forecast.mean - x[:, None]
     gradient, W = horizon.costs(forecast, step)
     stake = horizon.stake(forecast, gradient, W)
     cost = mean_of(gradient), _bowl(W, np.outer(step, step))
@@ -78,12 +76,6 @@ def linearize(horizon: Horizon, law: Law, forecast: Forecast) -> Linearized:
     if inputs.rate_weight.any():
         return charge_moves(near, before, inputs.rate_weight / dt, dt)
     return near
-
-
-def _average(matrices: Array) -> Array:
-    """The mean over futures, of ``(times, futures, ., .)``."""
-    times, futures, *shape = matrices.shape
-    return mean_of(matrices.reshape(times, futures, -1)).reshape(times, *shape)
 
 
 def _bowl(W: Array, units: Array) -> Array:
@@ -111,8 +103,8 @@ def charge_moves(
 
 def riccati(
     near: Linearized, low: Array, high: Array, dt: float
-) -> tuple[list[tuple[Array, Array, Array, Array]], float]:
-    """The move, gain, slope and costate, from the last step to the first.
+) -> tuple[list[tuple[Array, ...]], float]:
+    """The move, gain, H_uu, slope and costate, from the last step back.
 
     ``p`` and ``P`` are the gradient and Hessian of the cost still to come.
     ``low`` and ``high`` bound each move. It also gives the predicted saving.
@@ -131,7 +123,7 @@ def riccati(
         F = -(inverse @ H_ux)  # (10.14); a saturated input has none
         saving -= dt * (q @ d + d @ H_uu @ d / 2)  # (10.17)
         slope = P_Phi + dt * (PG @ F)  # of the costate under that law
-        found.append((d, F, slope, p + dt * (PG @ d)))
+        found.append((d, F, H_uu, slope, p + dt * (PG @ d)))
         p = p @ Phi + dt * (d @ H_ux)  # (10.15)
         P = Phi.T @ P_Phi + dt * (H_ux.T @ F)
         P = (P + P.T) / 2
@@ -178,17 +170,18 @@ def backward(horizon: Horizon, forecast: Forecast, near: Linearized) -> Sweep:
     """The backward pass along a forecast."""
     inputs, dt, u = horizon.inputs, horizon.dt, near.u
     room = np.array([inputs.low - u, inputs.high - u])  # for each move
-    last = 0 * u[-1], 0 * near.mixed, near.W[-1], near.gradient[-1]
+    last = 0 * u[-1], 0 * near.mixed, near.E, near.W[-1], near.gradient[-1]
 
-    def solve(whole: Linearized) -> Sweep:
+    def solve(whole: Linearized, room: Array) -> Sweep:
         found, saving = horizon.kernel(riccati)(whole, *room, dt)
-        d, F, slope, eta = map(np.array, zip(*found[::-1], last, strict=True))
+        forwards = zip(*found[::-1], last, strict=True)
+        d, F, H_uu, slope, eta = map(np.array, forwards)
         offset = finite(eta - apply(slope, near.x), dt, backward=True)
-        found = d, slope, offset, saving, near.stake, F
+        found = d, slope, offset, saving, near.stake, F, H_uu
         return Sweep(forecast, u, *found, near)
 
     if horizon.models.plain:
-        return solve(near)
+        return solve(near, room)
     return foreseeing(solve, horizon, near, room)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._checks import Array
 from . import guarded
-from .guarded import CONVERGED, FAILURES, finish, improve, shortened, start
-from .horizon import SETTLED, Forecast, Horizon, Sweep, apply
+from .guarded import CONVERGED, finish, improve, shortened, start
+from .horizon import FAILURES, SETTLED, Forecast, Horizon, Sweep, apply
 from .models import Inputs
 from .paper import Law, forward
 
@@ -17,14 +17,11 @@ NUDGE = 0.01  # the size of a nudge, where an input of size one costs a half
 TIMID = 30  # how many times dearer the input is in the last guess
 
 
-def held(horizon: Horizon, u: Array) -> Law:
-    """The law that always gives the input ``u``."""
+def idle(horizon: Horizon, u: Array | None = None) -> Law:
+    """The law that holds ``u``, where it is finite, or the steady input."""
+    steady = horizon.inputs.steady
+    u = steady if u is None else np.where(np.isinf(u), steady, u)
     return Law.playing(u[None], len(horizon.times), horizon.models.n)
-
-
-def idle(horizon: Horizon) -> Law:
-    """The law that always gives the steady input."""
-    return held(horizon, horizon.inputs.steady)
 
 
 def within_limits(
@@ -38,19 +35,18 @@ def within_limits(
     """
 
     def fault(done: Horizon, sweep: Sweep) -> float:  # above one is a failure
-        excess = done.penalty.worst(horizon.models, sweep.forecast)
-        return max(excess, sweep.promise / CONVERGED)
+        return max(done.excess(sweep.forecast), sweep.promise / CONVERGED)
 
     first = finish(horizon, law, iterations, deviations)
     if not horizon.models.limited or fault(*first) <= 1:
         return first
-    inputs, penalty, starts = horizon.inputs, first[0].penalty, []
-    for u in (inputs.steady, inputs.low, inputs.high):
-        with suppress(*FAILURES):  # as it does if there is no such bound
-            forecast = forward(horizon, law := held(horizon, u))
-            starts.append((penalty.worst(horizon.models, forecast), law))
+    tries = []
+    for u in (None, horizon.inputs.low, horizon.inputs.high):
+        with suppress(*FAILURES):
+            forecast = forward(horizon, law := idle(horizon, u))
+            tries.append((first[0].excess(forecast), law))
     with suppress(*FAILURES):
-        _, law = min(starts, key=lambda each: each[0])
+        _, law = min(tries, key=lambda each: each[0])
         afresh = replace(horizon, penalty=None)
         second = finish(afresh, law, iterations, deviations)
         if fault(*second) <= max(1, fault(*first) / 2):

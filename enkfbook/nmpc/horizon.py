@@ -18,6 +18,8 @@ from .models import Inputs, Models
 WHERE = "the forecast"
 # Sweeps stop when the next one promises less than this share of the cost.
 SETTLED = 1e-4
+# What a trial may raise: a model can refuse states outside its domain.
+FAILURES = (DivergenceError, ValueError)
 # Gauss-Legendre quadrature on [-1, 1], which is exact up to degree nine.
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -50,6 +52,7 @@ class Sweep(NamedTuple):
     saving: float  # what the move promises to save
     stake: float  # the size of the cost
     gain: Any = None  # of the guarded method, (10.14)
+    H_uu: Any = None  # its curvature in the input
     near: Any = None  # and its linearisation
 
     @property
@@ -129,6 +132,13 @@ class Horizon:
         last = self.terminal(x[:, -1]).reshape(len(x), -1) @ way[-1].ravel()
         states = WEIGHTS / 2 @ (self.dt * running + last) / way.shape[1]
         return float(states + self.effort(old) - self.effort(new))
+
+    def excess(self, forecast: Forecast, margin: bool = False) -> float:
+        """The most by which its centre passes a limit, in tolerances."""
+        if not self.penalty:
+            return 0.0
+        excess = self.penalty.excess(self.models, forecast.centre)
+        return float(np.max(excess + margin * self.penalty.margin, initial=0))
 
     def stake(self, forecast: Forecast, gradient: Array, W: Array) -> float:
         """The size of the forecast's cost, by which savings are judged.

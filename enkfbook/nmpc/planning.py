@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array, ArrayLike, Function, Seed, check, warn
 from ..regression import mean_of
 from . import guarded, guesses, paper
-from .horizon import SETTLED, Horizon, Sweep, apply
+from .horizon import FAILURES, SETTLED, Horizon, Sweep, apply
 from .limits import Penalty
 from .models import Models
 from .paper import Law
@@ -151,9 +151,10 @@ class Planner:
                 law = guarded.shortened(alone, sweep, 0)
         if law is not None:
             alone, sweep = guesses.within_limits(alone, law, iterations, away)
-        nominal, self.penalty = self._plan(alone, sweep), alone.penalty
-        if self.penalty and _excess(alone, sweep, self.penalty.margin) > 1:
-            self.penalty = None  # the prices of a hopeless plan are no guide
+        nominal = self._plan(alone, sweep)
+        # The prices of a hopeless plan are no guide to the next.
+        hopeless = alone.excess(sweep.forecast, margin=True) > 1
+        self.penalty = None if hopeless else alone.penalty
         if self.nominal:
             return nominal
         # With noise that averages zero, no plan can profit from its luck.
@@ -163,7 +164,7 @@ class Planner:
         law = law_of(nominal, self.models)
         try:
             plan = self._plan(*guarded.finish(futures, law, iterations, away))
-        except guarded.FAILURES:
+        except FAILURES:
             return replace(nominal, converged=False)
         if plan.converged and plan.excess <= max(1, nominal.excess):
             return plan
@@ -193,15 +194,11 @@ class Planner:
             float(np.abs(sweep.move).max() / (np.abs(u).max() or 1)),
             converged=bool(sweep.promise < guarded.CONVERGED),
             nominal=not forecast.cov.any(),
-            excess=_excess(horizon, sweep) if horizon.penalty else 0.0,
+            excess=horizon.excess(forecast),
             _inputs=models.inputs,
             _law=law,
             _before=mean_of(forecast.before),
         )
-
-
-def _excess(horizon: Horizon, sweep: Sweep, margin: Any = 0) -> float:
-    return horizon.penalty.worst(horizon.models, sweep.forecast, margin)
 
 
 def _motion(cost: Any, times: Array) -> Array:

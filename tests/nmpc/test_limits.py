@@ -1,7 +1,8 @@
-"""Limits on the states, against scipy's SLSQP and closed forms."""
+"""Limits on the states, against scipy, cvxpy and closed forms."""
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -141,3 +142,81 @@ def test_one_cost_serves_problems_of_different_sizes():
         )
         plan = nmpc.plan(problem, [np.ones(n)], horizon=1, dt=0.01)
         assert_allclose(plan.control(0, np.ones(n)), -1, atol=0.02)
+
+
+def tightly_bounded(seed, steps=20):
+    """A chain of lags and integrators, and its least cost by cvxpy."""
+    rng = np.random.default_rng(seed)
+    n, m, E = rng.integers(3, 6), rng.integers(1, 3), 10 ** rng.uniform(-3, 0)
+    A = np.eye(n) + 0.2 * np.eye(n, k=1)
+    A[1:, 1:] += rng.normal(0, 0.05, (n - 1, n - 1))
+    B, goal = rng.normal(0, 0.2, (n, m)), 5 * np.eye(n)[0]
+    box = np.r_[5.1, 10 ** rng.uniform(-1, 0, n - 1)]
+    x, u = cp.Variable((steps + 1, n)), cp.Variable((steps, m))
+    least = cp.Problem(
+        cp.Minimize(
+            cp.sum_squares(x[1:] - goal[None]) + E * cp.sum_squares(u)
+        ),
+        [
+            x[0] == 0,
+            x[1:] == x[:-1] @ A.T + u @ B.T,
+            cp.abs(x) <= box[None],
+            cp.abs(u) <= 1,
+        ],
+    ).solve(canon_backend="SCIPY")
+    costs = nmpc.QuadraticCost(2, goal), nmpc.QuadraticCost(0)
+    problem = nmpc.Problem(
+        lambda x: x @ A.T,
+        B,
+        np.copy,
+        1,
+        *costs,
+        input_weight=2 * E,
+        u_bounds=(-1, 1),
+        x_bounds=(-box, box),
+        stepping="discrete",
+    )
+    return problem, least
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_many_tight_bounds_give_the_quadratic_programmes_cost(seed):
+    problem, least = tightly_bounded(seed)
+    plan = nmpc.plan(problem, [0 * problem.G[:, 0]], horizon=20, dt=1)
+    x = plan.means[:, 0]
+    u = np.array([plan.control(k, x[k]) for k in range(20)])
+    effort = problem.input_weight / 2 * np.sum(u**2)
+    assert plan.converged
+    assert_allclose(problem.running_cost(x[1:]).sum() + effort, least, 2e-3)
+
+
+@pytest.mark.parametrize("rate_weight", [1e-4, 1e-3])
+@pytest.mark.parametrize("steady", [300, 330])
+def test_a_reactor_that_would_gain_by_igniting_is_kept_cool(
+    rate_weight, steady
+):
+    """With no limit its best plan ignites, and so does a jacket at 330 K."""
+
+    def tank(x, u):
+        a, kelvin = x[..., 0], x[..., 1]
+        burn = 7.2e10 * np.exp(-8750 / kelvin) * a
+        heat = (50000 * burn + 500 * (u[..., 0] - kelvin)) / 239
+        return np.stack([1 - a - burn, 350 - kelvin + heat], axis=-1)
+
+    problem = nmpc.Problem(
+        tank,
+        None,
+        np.copy,
+        1,
+        nmpc.QuadraticCost([100, 0]),
+        nmpc.QuadraticCost(0),
+        input_weight=0,
+        rate_weight=rate_weight,
+        steady_input=steady,
+        u_bounds=(250, 350),
+        x_bounds=(None, [None, 350]),
+        stepping="rk4",
+    )
+    plan = nmpc.plan(problem, [0.5, 348], horizon=0.4, dt=0.02)
+    assert plan.converged
+    assert_allclose(plan.means[10:, 0, 1], 350, atol=0.2)  # it rides the limit
