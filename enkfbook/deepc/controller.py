@@ -97,8 +97,8 @@ class Controller:
         self._span = span = problem.span
         u_past = span.point[: span.m] if u_past is None else u_past
         y_past = span.point[span.m :] if y_past is None else y_past
-        self._u = window("u_past", u_past, past, span.u_labels, hold=True)
-        self._y = window("y_past", y_past, past, span.y_labels, hold=True)
+        self._u = _start("u_past", u_past, past, span.u_labels)
+        self._y = _start("y_past", y_past, past, span.y_labels)
         self._filter = None
         if noise is not None:
             self._filter = _filter(noise, self._y, span.y_labels)
@@ -224,6 +224,10 @@ class Controller:
         theta = np.concatenate((self._u, self._y, u, 1.0), axis=None)
         one_step = (self._offset or self._problem).one_step
         return one_step @ theta, one_step[:, self._u.size : -len(u) - 1]
+
+
+def _start(name: str, value: Any, past: int, labels: Labels) -> Array:
+    return window(name, value, past, labels, hold=True).copy()
 
 
 def _filter(noise: Any, y_past: Array, labels: Labels) -> KalmanFilter:

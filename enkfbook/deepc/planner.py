@@ -40,7 +40,6 @@ class Planner(ABC):
         if goal.limits_rate:  # these rows will hold the inputs' changes
             self._rows = np.r_[self._rows, span.u_future]
         self._forecast = span.u_future.reshape(-1, span.m)[:, goal.measured]
-        self._forecast_channels = self._forecast % span.m
         #: The rows to which the parameters of :meth:`solve` belong
         self._given = np.r_[
             span.u_past, span.y_past, span.y_future, self._forecast.ravel()
@@ -90,8 +89,11 @@ class Planner(ABC):
         The goal plays no part. Of DeePC's regularisers only the ratio
         counts, and ``lambda_g = 0`` gives the least-squares predictor.
         """
-        u = window("u_future", u_future, self.horizon, self.span.u_labels)
-        known = np.concatenate((*self._past(u_past, y_past), u, 1.0), None)
+        span = self.span
+        u = window("u_past", u_past, self.past, span.u_labels)
+        y = window("y_past", y_past, self.past, span.y_labels)
+        ahead = window("u_future", u_future, self.horizon, span.u_labels)
+        known = np.concatenate((u, y, ahead, 1.0), axis=None)
         return (self.all_steps @ known).reshape(self.horizon, -1)
 
     @cached_property
@@ -124,13 +126,18 @@ class Planner(ABC):
 
         :meta private:
         """
-        span, steps = self.span, self.horizon
-        u, y = self._past(u_past, y_past)
+        span, steps, measured = self.span, self.horizon, self.goal.measured
+        u = window("u_past", u_past, self.past, span.u_labels)
+        y = window("y_past", y_past, self.past, span.y_labels)
         r = window("reference", reference, steps, span.y_labels, hold=True)
-        ahead = self._ahead(forecast, u[-1])
+        given = [u, y, r]
+        if measured or forecast is not None:
+            forecast = u[-1, measured] if forecast is None else forecast
+            labels = self.goal.forecast_labels()
+            given += [window("forecast", forecast, steps, labels, hold=True)]
         # Deviations from a steady state obey the predictor with no constant.
         about = [*steady.u, *steady.y, 0] if steady else self._no_steady
-        theta = np.concatenate((u, y, r, ahead, about), axis=None)
+        theta = np.concatenate([*given, about], axis=None)
         if self._caution:
             warn(self._caution)
         found = self._qp.solve(theta)
@@ -185,17 +192,6 @@ class Planner(ABC):
         rows[end:] -= trajectory[self._rows[end:] - self.span.m]
         return rows
 
-    def _past(self, u_past: Any, y_past: Any) -> tuple[Array, Array]:
-        u = window("u_past", u_past, self.past, self.span.u_labels)
-        return u, window("y_past", y_past, self.past, self.span.y_labels)
-
-    def _ahead(self, forecast: Any, last: Array) -> Array:
-        """The measured inputs over the horizon: by default, as they were."""
-        if forecast is None:
-            return last[self._forecast_channels]
-        labels = self.goal.forecast_labels()
-        return window("forecast", forecast, self.horizon, labels, hold=True)
-
     def _solution(self, w: Array) -> Solution:
         a, b, end = self._cuts
         u = np.minimum(np.maximum(w[:a], self._qp.low[:a]), self._qp.high[:a])
@@ -248,8 +244,8 @@ def window(
     """Just so many ``steps``. With ``hold``, a constant will do too."""
     shape = steps, len(labels)
     plain = type(value) is np.ndarray and value.dtype == float
-    if plain and value.shape == shape and check.all_finite(value):
-        return value.copy()  # the usual case, which has to be quick
+    if plain and value.shape == shape and np.vdot(value, value) < np.inf:
+        return value  # the usual case, which has to be quick
     value = repeated(name, value, steps, labels) if hold else value
     return check.matrix(name, by_label(name, value, labels), *shape)
 
