@@ -118,7 +118,7 @@ class Problem:
     steady_input: Any = 0
     #: ``(low, high)``, each a scalar or ``(m,)``; None is no bound
     u_bounds: Any = None
-    #: How the model crosses a step, with the input held: "euler", "rk4",
+    #: How the model crosses a step, with the input held. It is "euler", "rk4"
     #: or "discrete", for which ``f + G u`` is the next state itself. Euler
     #: steps must be short, so prefer "rk4", (10.8), for an ODE.
     stepping: str = "euler"

@@ -11,7 +11,7 @@ from .drawing import draw_pendulum
 from .sliders import explore
 from .style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, use_style
 
-#: Processes for a notebook's trials: ``ENKFBOOK_WORKERS``, or up to four.
+#: Processes for a notebook's trials, from ``ENKFBOOK_WORKERS`` or up to four.
 WORKERS: int
 
 __all__ = [

@@ -78,6 +78,9 @@ class Twin:
     def score(self, errors: Array) -> float:
         """The time mean of the errors, once the filter has settled."""
         skipped = round(self.settled / (self.dt * self.steps))
+        if len(errors) <= skipped:
+            need = f"more than the {skipped} analyses that are not scored"
+            raise check.wrong_shape("errors", np.shape(errors), need)
         return float(np.mean(errors[skipped:]))
 
 

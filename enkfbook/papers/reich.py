@@ -21,7 +21,7 @@ __all__ = [
 
 WEIGHT = 50.0  #: of both states, in the running and the terminal cost
 MEAN = np.array([np.pi / 2, 0.0])  #: of the initial angle and velocity
-VARIANCE = 0.1  #: of each of those
+VARIANCE = 0.1  #: of the initial angle, and of the velocity
 UPRIGHT = np.array([[0.0, 1.0], [1.0, -5.0]])  #: the Jacobian at the top
 
 #: The settings of the paper's Figure 1, and of its Figures 2 and 3.

@@ -113,8 +113,10 @@ class LearningController(Controller):
 
     Attributes
     ----------
-    redesigns, failures : int
-        How many redesigns have succeeded, and how many have not.
+    redesigns : int
+        How many redesigns have succeeded.
+    failures : int
+        How many have not.
     """
 
     def __init__(

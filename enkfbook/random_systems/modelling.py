@@ -20,10 +20,7 @@ class ParametricModel:
     Wrap a function of a single ξ in :func:`enkfbook.vectorize`. The
     functions are first called at ξ = ``typical``, to learn the sizes.
 
-    Attributes
-    ----------
-    states, inputs, outputs, parameters : int
-        The sizes.
+    Those are kept as ``states``, ``inputs``, ``outputs`` and ``parameters``.
     """
 
     def __init__(

@@ -100,6 +100,8 @@ def test_seven_members_track_lorenz96():
     local, _ = twin.run(7, localization=ring(40, 15), **options)
     assert twin.score(local) < 0.3  # DAPPER lists 0.22
     assert twin.score(twin.run(7, **options)[0]) > 1
+    with pytest.raises(ValueError, match="not scored"):
+        twin.score(local[:100])
 
 
 def test_memory_is_linear_in_the_states():

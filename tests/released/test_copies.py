@@ -1,8 +1,8 @@
 """A copy of the book that a release wrote still builds, whole.
 
-``copy-1.zip`` is format 1, all that ``enkfbook copy`` wrote at a8d2237, and
-``copy-2.zip`` is format 2, from bda358c. Each picture is replaced by a blank
-one to save space.
+``copy-1.zip`` is format 1, all that ``enkfbook copy`` wrote at a8d2237.
+``copy-2.zip`` is from bda358c, and ``copy-3.zip`` from 31ed1e8. Each picture
+is replaced by a blank one to save space.
 """
 
 import re
@@ -15,7 +15,7 @@ from enkfbook.notebook import cells, claims
 from enkfbook.notebook.cli import main
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_copy_builds_with_its_tags_and_claims(tmp_path, version):
     archive = Path(__file__).with_name(f"copy-{version}.zip")
     shutil.unpack_archive(archive, tmp_path)
@@ -31,7 +31,11 @@ def test_a_copy_builds_with_its_tags_and_claims(tmp_path, version):
         notebook = cells.read(path)
         name = path.relative_to(tmp_path).with_suffix(".html")
         html = (site / name).read_text("utf-8")
-        tags = [cell["metadata"].get("tags") for cell in notebook["cells"]]
+        tags = [
+            tag
+            for cell in notebook["cells"]
+            for tag in cell["metadata"].get("tags", [])
+        ]
         solutions = cells.replace_runs(
             notebook, "solution", lambda run: [None]
         )
@@ -41,7 +45,8 @@ def test_a_copy_builds_with_its_tags_and_claims(tmp_path, version):
             for data in outputs
             for row in data.get(claims.MIME, {}).get("claims", [])
         ]
-        assert html.count("Show code<") == tags.count(["hide-input"])
+        assert html.count("Show code<") == tags.count("hide-input")
+        assert ('"enkf-optional"' in html) == ("optional" in tags)
         assert html.count('"enkf-solution"') == solutions["cells"].count(None)
         assert html.count("/_images/") >= sum(
             "image/png" in d for d in outputs
