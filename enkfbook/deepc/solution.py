@@ -27,7 +27,7 @@ class LocalLaw:
 
     slope: Array
     offset: Array
-    #: For each row: 1 if its upper bound is active, -1 its lower, or 0
+    #: 1 where a row's upper bound is active, -1 where its lower is, or 0
     active: Array
 
 
