@@ -103,7 +103,7 @@ def charge_moves(
 
 def riccati(
     near: Linearized, low: Array, high: Array, dt: float
-) -> tuple[list[tuple[Array, ...]], float]:
+) -> tuple[list[tuple[Array, Array, Array, Array, Array]], float]:
     """The move, gain, H_uu, slope and costate, from the last step back.
 
     ``p`` and ``P`` are the gradient and Hessian of the cost still to come.
