@@ -4,8 +4,8 @@ Each test compares regressions on the log's windows. The thresholds are set
 so that a sound log almost never brings a warning.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -58,9 +58,13 @@ class Evidence:
     """
 
     def __init__(
-        self, logs: list[Array], m: int, skip: Any = (), horizon: int = 0
+        self,
+        records: list[Array],
+        m: int,
+        skip: Sequence[int] = (),
+        horizon: int = 0,
     ) -> None:
-        table = joined(logs)
+        table = joined(records)
         #: One for each input that was not plainly fixed in advance
         self._reactions: list[Reaction] = []
         self._m, self._moved = m, [j for j in range(m) if j not in skip]

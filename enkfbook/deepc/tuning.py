@@ -122,7 +122,9 @@ class _StandIn:
         self._predictor = Predictions(log, fit, 1).predictor(1)[-log.p :]
         self._noise = Covariance("noise", fit.noise * np.outer(size, size))
 
-    def __call__(self, k: int, x: Array, u: Array, rng: Any) -> Any:
+    def __call__(
+        self, k: int, x: Array, u: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         past, m, p = self._sizes
         check.fits_plant(x, u, past * (m + p), m)
         known = np.concatenate((x, u, 1.0), axis=None)
