@@ -90,9 +90,11 @@ def _what_binds(
     low, high = ((box - rows[:, 0]) / size).clip(-1e30, 1e30)
     H, A = np.eye(len(A)), A / size[:, None]
     *_, found = daqp.solve(H, np.zeros(len(H)), A, high, low, primal_tol=1e-9)
-    held, met[met] = np.split(found["lam"], [free.move.size])
-    held = held.reshape(free.move.shape)
-    return met, np.where(held, np.where(held > 0, room[1], room[0]), _FREE)
+    # A multiplier is zero unless its row binds, and positive at the top.
+    held, pushes = np.split(found["lam"], [free.move.size])
+    held, binds = held.reshape(free.move.shape), met.copy()
+    binds[met] = pushes != 0
+    return binds, np.where(held, np.where(held > 0, room[1], room[0]), _FREE)
 
 
 def _followed(sweep: Sweep, moves: Array, dt: float) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from enkfbook import nmpc, regression, simulation
+from enkfbook.papers.plants import TASKS
 
 pytestmark = pytest.mark.filterwarnings("error")  # so no false alarms
 
@@ -196,24 +197,13 @@ def test_a_reactor_that_would_gain_by_igniting_is_kept_cool(
     rate_weight, steady
 ):
     """With no limit its best plan ignites, and so does a jacket at 330 K."""
-
-    def tank(x, u):
-        a, kelvin = x[..., 0], x[..., 1]
-        burn = 7.2e10 * np.exp(-8750 / kelvin) * a
-        heat = (50000 * burn + 500 * (u[..., 0] - kelvin)) / 239
-        return np.stack([1 - a - burn, 350 - kelvin + heat], axis=-1)
-
-    problem = nmpc.Problem(
-        tank,
-        None,
-        np.copy,
-        1,
-        nmpc.QuadraticCost([100, 0]),
-        nmpc.QuadraticCost(0),
+    problem = replace(
+        TASKS["reactor"].problem,
+        running_cost=nmpc.QuadraticCost([100, 0]),
+        terminal_cost=nmpc.QuadraticCost(0),
         input_weight=0,
         rate_weight=rate_weight,
         steady_input=steady,
-        u_bounds=(250, 350),
         x_bounds=(None, [None, 350]),
         stepping="rk4",
     )
